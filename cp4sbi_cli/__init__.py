@@ -1,0 +1,1 @@
+"""Conformal calibration of credible regions for simulation-based inference."""

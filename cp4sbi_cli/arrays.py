@@ -1,0 +1,21 @@
+"""Array types shared by every part."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# Named arrays as they are stored; a "/" in a name makes an HDF5 group.
+Arrays: TypeAlias = dict[str, Array]
+
+
+def nest(group: str, arrays: Arrays) -> Arrays:
+    """The same arrays, inside `group`."""
+    return {f"{group}/{name}": array for name, array in arrays.items()}
+
+
+def unnest(group: str, arrays: Arrays) -> Arrays:
+    """The arrays inside `group`, by their names within it."""
+    prefix = f"{group}/"
+    return {name[len(prefix) :]: a for name, a in arrays.items() if name.startswith(prefix)}

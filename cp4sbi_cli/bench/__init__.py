@@ -1,0 +1,1 @@
+"""The paper's simulators, training and the experiment runner."""

@@ -1,0 +1,1 @@
+"""The command line: each subcommand reads options, makes one call and prints."""

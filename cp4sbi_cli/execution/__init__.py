@@ -1,0 +1,1 @@
+"""Running a function over blocks of rows: in process, on all cores, or on Dask."""

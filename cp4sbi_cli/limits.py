@@ -1,0 +1,20 @@
+"""Sizes past which input is refused, before anything is allocated. See docs/inputs.md."""
+
+from cp4sbi_cli.errors import InputError
+
+ROWS = 100_000_000
+DIMENSIONS = 1_000
+X_VALUES = 50_000_000
+DRAWS = 1_000_000
+DRAW_VALUES = 50_000_000
+TARGETS = 1_000
+EXPRESSION_LENGTH = 1_000
+GRID_CELLS = 20_000_000
+WORKERS = 1_024
+STORED_BYTES = 16 * 2**30
+
+
+def check(what: str, size: int, limit: int) -> None:
+    """Refuse a size past its limit."""
+    if size > limit:
+        raise InputError(f"{what} is {size:,}; the limit is {limit:,}.")

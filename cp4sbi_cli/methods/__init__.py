@@ -1,0 +1,1 @@
+"""Calibration methods: from scored rows, a rule that gives the cutoff t(x)."""

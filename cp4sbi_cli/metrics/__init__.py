@@ -1,0 +1,1 @@
+"""Coverage, conditional error and gates."""

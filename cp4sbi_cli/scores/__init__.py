@@ -1,0 +1,1 @@
+"""Scores: from one row's posterior, the function s(·; x)."""
