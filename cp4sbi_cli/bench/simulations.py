@@ -1,0 +1,53 @@
+"""Drawing a task's simulations and exact posteriors, and writing them."""
+
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.bench.task import Task
+from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.files.provenance import Provenance
+from cp4sbi_cli.files.rows import PathLike
+from cp4sbi_cli.files.store import Header, write_stored
+
+_BLOCK = 2_000
+
+
+def seed_for(*labels: str | int) -> int:
+    """A seed that depends on these labels alone, so that no result depends on the order of work."""
+    return zlib.crc32("/".join(map(str, labels)).encode())
+
+
+def simulate_blocks(task: Task, n: int, seed: int, at: Array | None = None) -> Iterator[Arrays]:
+    """Blocks of "theta" and "x", n rows in all. θ is drawn from the prior, or fixed `at` (d,)."""
+    rng = np.random.default_rng(seed)
+    for start in range(0, n, _BLOCK):
+        size = min(_BLOCK, n - start)
+        theta = task.prior.sample(size, rng) if at is None else np.tile(at, (size, 1))
+        yield {"theta": theta, "x": task.simulate(theta, rng).astype(np.float32)}
+
+
+def simulate(task: Task, n: int, seed: int, at: Array | None = None) -> Arrays:
+    """The arrays "theta" (n, d) and "x" (n, k), in memory."""
+    blocks = list(simulate_blocks(task, n, seed, at))
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def exact_draws(task: Task, x: Array, count: int, seed: int) -> Array:
+    """(n, k) → (n, count, d) draws from the true posterior of each x."""
+    if task.posterior is None:
+        raise InputError(f"The posterior of {task.name} cannot be sampled exactly.")
+    rng = np.random.default_rng([seed, 1])
+    draws = [task.posterior(row.astype(float), count, rng) for row in x]
+    return np.array(draws, dtype=np.float32)
+
+
+def write_simulations(
+    output: PathLike, task: Task, arrays: Arrays, seed: int | None, force: bool
+) -> None:
+    """Write rows of a task with its parameters' names."""
+    names = {"theta": {"names": list(task.names)}}
+    header = Header("simulations", {"task": task.name}, Provenance(seed=seed), names)
+    write_stored(output, header, arrays, force)
