@@ -1,0 +1,1 @@
+"""Posteriors that integrate a learned field: diffusion (NPSE) and flow matching (FMPE)."""
