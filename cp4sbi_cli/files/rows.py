@@ -69,8 +69,11 @@ class Rows(Protocol):
     @property
     def info(self) -> RowsInfo: ...
 
-    def read(self, rows: Array) -> Block:
-        """The rows with these increasing numbers."""
+    def read(self, rows: Array, *, draws: bool = True) -> Block:
+        """The rows with these increasing numbers; only their θ and x unless `draws`."""
+
+    def locate(self, row: int) -> str:
+        """How a message names a row: "sims.h5: row 7", counted within its own file."""
 
     def fingerprint(self) -> str:
         """A hash of the contents, computed in bounded memory."""

@@ -1,0 +1,1 @@
+"""The one reader of input: simulations, observations, stored draws and references."""

@@ -1,0 +1,246 @@
+"""Which of a file's arrays are θ, x and the draws."""
+
+from dataclasses import replace
+
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.files.inputs.names import listed, locate
+from cp4sbi_cli.files.inputs.request import Request
+from cp4sbi_cli.files.inputs.splitting import split_table
+from cp4sbi_cli.files.inputs.tree import (
+    Group,
+    Labels,
+    Node,
+    Table,
+    Unusable,
+    Variable,
+    group_columns,
+)
+from cp4sbi_cli.files.inputs.vocabulary import (
+    ALIASES,
+    KEY_FLAGS,
+    NAME_LISTS,
+    NOUNS,
+    Kind,
+    is_weight,
+    plain,
+)
+
+
+def find(root: Node, request: Request, alone: bool) -> dict[Kind, Variable]:
+    """The wanted arrays that a file has. Unless it is `alone`, others may have the rest."""
+    if not isinstance(root, Group):
+        return split_table(_variable(root, "x"), request, alone)
+    nodes = _named_nodes(root, request)
+    table = _only_table(root, nodes)
+    if table is not None and not _complete(nodes, request):
+        return split_table(table, request, alone)
+    if alone:
+        nodes |= _leftover(root, nodes, request)
+    for kind, node in nodes.items():
+        if node.place.key != f"/{kind}" and kind in KEY_FLAGS and not request.key(kind):
+            log.info(f"{root.place}: reading {NOUNS[kind]} from {node.place.key}.")
+    found = {kind: _with_neighbours(root, kind, node) for kind, node in nodes.items()}
+    if "theta" in request.wanted and "theta" not in found:
+        found |= _loose_parameters(root, found, request)
+    return found
+
+
+def contents(root: Node) -> str:
+    """What a file holds, for messages."""
+    if isinstance(root, Group):
+        return listed([_describe(n) for n in root.walk() if not isinstance(n, Group)]) or "nothing"
+    if isinstance(root, Variable) and root.names:
+        return f"the columns {listed(root.names)}"
+    return f"one array of shape {root.shape}" if isinstance(root, Variable) else "no numbers"
+
+
+def _describe(node: Node) -> str:
+    return f"{node.place.key} {node.shape}" if isinstance(node, Variable) else node.place.key
+
+
+def _named_nodes(root: Group, request: Request) -> dict[Kind, Node]:
+    nodes: dict[Kind, Node] = {}
+    for kind in request.wanted:
+        key = request.key(kind)
+        node = root.children.get(kind) if key is None else _at(root, key)
+        if node is not None and (key or not any(_overlap(node, n) for n in nodes.values())):
+            nodes[kind] = node
+    keyed = [node for kind, node in nodes.items() if request.key(kind)]
+    for kind in request.wanted:
+        if kind in nodes and not request.key(kind) and _outranked(kind, nodes[kind], keyed, root):
+            del nodes[kind]
+    for kind in request.wanted:
+        if kind not in nodes and not request.key(kind):
+            node = _search(root, kind, nodes, request)
+            if node is not None:
+                nodes[kind] = node
+    return nodes
+
+
+def _outranked(kind: Kind, node: Node, keyed: list[Node], root: Group) -> bool:
+    """With --theta-key test/theta, /test/x is the x that is meant, even if there is a /x."""
+    homes = [_parent(root, other) for other in keyed]
+    return any(_overlap(node, other) for other in keyed) or any(
+        home is not root and any(plain(name) in ALIASES[kind] for name in home.children)
+        for home in homes
+    )
+
+
+def _at(root: Group, key: str) -> Node | None:
+    node: Node | None = root
+    for name in filter(None, key.split("/")):
+        node = node.children.get(name) if isinstance(node, Group) else None
+    return node
+
+
+def _parent(root: Group, node: Node) -> Group:
+    parent = _at(root, node.place.key.rpartition("/")[0])
+    return parent if isinstance(parent, Group) else root
+
+
+def _overlap(one: Node, other: Node) -> bool:
+    first, second = f"{one.place.key}/", f"{other.place.key}/"
+    return first.startswith(second) or second.startswith(first)
+
+
+def _search(root: Group, kind: Kind, taken: dict[Kind, Node], request: Request) -> Node | None:
+    aliases = ALIASES[kind]
+    if kind == "reference_draws" and "draws" not in request.needed:
+        # A sampler's own output; /draws is never that, for it is the posterior under test.
+        aliases |= ALIASES["draws"] - {"draws"}
+    pool = root.walk()
+    if kind not in KEY_FLAGS:
+        # Densities belong to the draws beside them, and to no others.
+        pool = iter(_parent(root, taken.get("draws", root)).children.values())
+    free = [n for n in pool if not any(_overlap(n, other) for other in taken.values())]
+    matches = [n for n in free if plain(n.place.name) in aliases and _could_be(n, kind)]
+    # In /params/{x, y}, x is a column of θ and not a candidate of its own.
+    tables = [n for n in free if isinstance(n, Group) and _is_columns_of_other(n, kind)]
+    matches = [n for n in matches if not any(_overlap(n, table) for table in tables)]
+    homes = {_parent(root, other).place for other in taken.values()}
+    matches = [n for n in matches if _parent(root, n).place in homes] or matches
+    if len({_parent(root, n).place for n in matches}) == 1:
+        matches = [n for n in matches if plain(n.place.name) == plain(kind)] or matches
+    if len(matches) > 1:
+        raise InputError(
+            f"{root.place}: {NOUNS[kind]} could be any of {listed([*map(_describe, matches)])}. "
+            + (f"Choose with {KEY_FLAGS[kind]}." if kind in KEY_FLAGS else "Keep only one.")
+        )
+    return matches[0] if matches else None
+
+
+def _could_be(node: Node, kind: Kind) -> bool:
+    if not isinstance(node, Group):
+        return not isinstance(node, Labels)
+    # /data/{theta, x} is a folder of arrays, whatever its own name.
+    inner = {plain(name) for name in node.children}
+    folder = inner & ALIASES["theta"] and inner & ALIASES["x"] and kind == "x"
+    return not folder and _columns(node, kind) is not None
+
+
+def _is_columns_of_other(group: Group, kind: Kind) -> bool:
+    others: list[Kind] = ["theta", "draws", "reference_draws"]
+    name = plain(group.place.name)
+    return any(name in ALIASES[k] and _could_be(group, k) for k in others if k != kind)
+
+
+def _columns(group: Group, kind: Kind) -> Variable | None:
+    """A group read as one array: its members as columns, or for x its only member."""
+    names = [name for name, node in group.children.items() if not isinstance(node, Labels)]
+    if kind == "x" and len(names) == 1 and isinstance(only := group.children[names[0]], Variable):
+        return only
+    return group_columns(group, names, rank=1 if kind in ("theta", "x") else 2)
+
+
+def _variable(node: Node, kind: Kind) -> Variable:
+    if isinstance(node, Variable):
+        return node
+    if isinstance(node, Labels):
+        raise InputError(f"{node.place} holds text, not numbers. Save it as floats.")
+    if isinstance(node, Unusable):
+        raise node.error()
+    if (table := _columns(node, kind)) is None:
+        raise InputError(
+            f"{node.place} is a group whose members are not columns of one length: "
+            f"{contents(node)}. Choose one array with {KEY_FLAGS.get(kind, 'its name')}."
+        )
+    return table
+
+
+def _with_neighbours(root: Group, kind: Kind, node: Node) -> Variable:
+    """The array, with the names and the weights that are stored beside it."""
+    variable, beside = _variable(node, kind), _parent(root, node).children
+    weights = tuple(
+        other
+        for name, other in (root.children | beside).items()
+        if isinstance(other, Variable) and (is_weight(name) or name == "w")
+    )
+    names = variable.names or _names_beside(beside, kind, variable)
+    return replace(variable, names=names, weights=variable.weights + weights)
+
+
+def _names_beside(beside: dict[str, Node], kind: Kind, own: Variable) -> tuple[str, ...] | None:
+    if kind not in KEY_FLAGS:
+        return None
+    for key in (f"{own.place.name}_names", f"{kind}_names"):
+        if isinstance(labels := beside.get(key), Labels):
+            return labels.texts
+    for key in ("theta_names", *NAME_LISTS, "theta") if kind != "x" else ():
+        node = beside.get(key)
+        texts = node.texts if isinstance(node, Labels) else getattr(node, "names", None)
+        # Names of θ are those of the draws too, unless the draws are of fewer parameters.
+        if texts and ((kind == "theta" and key != "theta") or len(texts) in own.shape):
+            return texts if kind == "theta" or key != "theta" or kind != "draws" else None
+    return None
+
+
+def _complete(nodes: dict[Kind, Node], request: Request) -> bool:
+    """Whether the search found whole arrays, and not single columns of one table."""
+    shared = len({node.place for node in nodes.values()}) < len(nodes)
+    return all(kind in nodes for kind in request.needed) and not shared
+
+
+def _only_table(root: Group, nodes: dict[Kind, Node]) -> Variable | None:
+    """The one table of a file that is a data frame, with θ and x among its columns."""
+    keyed = [node for node in nodes.values() if isinstance(node, Variable)]
+    if len(keyed) == 2 and keyed[0].place == keyed[1].place:
+        return keyed[0]
+    if "draws" in nodes or "reference_draws" in nodes:
+        return None
+    arrays = [node for node in root.walk() if isinstance(node, Variable)]
+    if len(arrays) == 1:
+        return arrays[0] if arrays[0].names or isinstance(arrays[0].values, Table) else None
+    homes = {_parent(root, array).place.key for array in arrays}
+    if nodes or len(homes) != 1:
+        return None
+    home = _parent(root, arrays[0])
+    return group_columns(home, [array.place.name for array in arrays], rank=1)
+
+
+def _leftover(root: Group, nodes: dict[Kind, Node], request: Request) -> dict[Kind, Node]:
+    """The one array that is missing, if one array is left and the posterior can check it."""
+    missing = [kind for kind in request.needed if kind not in nodes]
+    if len(missing) != 1 or request.key(missing[0]) or missing[0] not in ("theta", "x"):
+        return {}
+    known = frozenset().union(*ALIASES.values())
+    left = [
+        node
+        for node in root.walk()
+        if isinstance(node, Variable)
+        and not any(_overlap(node, other) for other in nodes.values())
+        and not known & set(map(plain, node.place.key.split("/")))
+        and not is_weight(node.place.name)
+    ]
+    checked = request.expected.x_shape if missing == ["x"] else request.expected.dim
+    return {missing[0]: left[0]} if len(left) == 1 and (checked is not None or not nodes) else {}
+
+
+def _loose_parameters(
+    root: Group, found: dict[Kind, Variable], request: Request
+) -> dict[Kind, Variable]:
+    """θ saved as one array per parameter beside x, where their names are known."""
+    home = _parent(root, found.get("x", root))
+    members = list(home.children)
+    columns = locate(request.columns("theta") or request.names("theta"), members)
+    table = columns and group_columns(home, [members[i] for i in columns], rank=1)
+    return {"theta": replace(table, ordered=True)} if table and not request.key("theta") else {}

@@ -1,0 +1,150 @@
+"""The arrays of one file, or of one pair of files, checked against each other."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cp4sbi_cli import limits
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.files.inputs import columns
+from cp4sbi_cli.files.inputs.axes import orient
+from cp4sbi_cli.files.inputs.draw_axes import (
+    DrawsShape,
+    fitting_orders,
+    orient_draws,
+    per_draw,
+    per_row,
+)
+from cp4sbi_cli.files.inputs.fields import Field
+from cp4sbi_cli.files.inputs.names import locate
+from cp4sbi_cli.files.inputs.request import Request
+from cp4sbi_cli.files.inputs.tree import Variable
+from cp4sbi_cli.files.inputs.vocabulary import Kind
+from cp4sbi_cli.files.inputs.weights import Weights, find_weights, warn_of_row_weights
+
+_DRAWS: tuple[Kind, ...] = ("reference_draws", "draws")
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows that come from the same files."""
+
+    label: str
+    fields: dict[Kind, Field]
+    weights: dict[Kind, Weights]
+
+    @property
+    def n(self) -> int:
+        return next(iter(self.fields.values())).n
+
+    def read(self, kind: Kind, rows: Array) -> Array:
+        """(B,) increasing row numbers → (B, …) in the stored type, equally weighted."""
+        values = self.fields[kind].read(rows)
+        if weights := self.weights.get("draws" if kind == "draws_log_prob" else kind):
+            return values[np.arange(len(rows))[:, None], weights.choose(rows)]
+        return values
+
+
+def build_part(label: str, found: dict[Kind, Variable], request: Request) -> Part:
+    """Settle the axes and columns of the arrays that were found."""
+    for variable in found.values():
+        if variable.size == 0:
+            raise InputError(f"{variable.place} is empty: its shape is {variable.shape}.")
+        limits.check(f"{variable.place}: the longest axis", max(variable.shape or [1]), limits.ROWS)
+    fields = _theta_and_x(found, request)
+    weights: dict[Kind, Weights] = {}
+    for kind in _DRAWS:
+        if kind in found:
+            theta = fields.get("theta") or fields.get("reference_draws")
+            known = (theta.names if theta else None) or request.expected.names
+            draws = _draws(kind, found, fields, request)
+            if weight := find_weights(draws, known, request):
+                weights[kind] = weight
+            draws = columns.parameters_only(draws, known)
+            fields |= _settled(kind, draws, theta, found, request)
+    if request.role == "simulations":
+        warn_of_row_weights(fields["theta"], request)
+    part = Part(label, fields, weights)
+    for weight in weights.values():
+        weight.choose(np.arange(1))  # refuse before any work is done
+    return part
+
+
+def _theta_and_x(found: dict[Kind, Variable], request: Request) -> dict[Kind, Field]:
+    def draws_fit(n: int) -> bool:
+        return all(
+            fitting_orders(found[kind], n, _draws_shape(kind, None, request))
+            for kind in _DRAWS
+            if kind in found
+        )
+
+    kinds: tuple[Kind, ...] = ("theta", "x")
+    variables = {k: columns.told_columns(k, found[k], request) for k in kinds if k in found}
+    fields = orient(variables, request, draws_fit)
+    if theta := fields.get("theta"):
+        place = theta.variable.place
+        limits.check(f"{place}: the number of parameters", theta.shape[0], limits.DIMENSIONS)
+        matched = "draws" in found and locate(found["draws"].names, theta.names) is not None
+        fields["theta"] = columns.settle_parameters(theta, request, matched)
+    if x := fields.get("x"):
+        limits.check(f"{x.variable.place}: the size of one x", math.prod(x.shape), limits.X_VALUES)
+        fields["x"] = columns.settle_x(x, request)
+    return fields
+
+
+def _draws_shape(kind: Kind, theta: Field | None, request: Request) -> DrawsShape:
+    dim, options, any_size = request.expected.dim, request.options, 2**63
+    if kind == "reference_draws":
+        return DrawsShape(
+            "--reference-axes", options.reference_axes, dim, range(dim or 1, any_size)
+        )
+    width = theta.shape[-1] if theta else None
+    dims = range(dim, dim + 1) if dim else range(1, width + 1 if width else any_size)
+    return DrawsShape("--draws-axes", options.draws_axes, dim or width, dims)
+
+
+def _draws(
+    kind: Kind, found: dict[Kind, Variable], fields: dict[Kind, Field], request: Request
+) -> Field:
+    variable, x = found[kind], fields["x"]
+    if "weights" in found:
+        variable = replace(variable, weights=(found["weights"], *variable.weights))
+    known = _draws_shape(kind, fields.get("theta") or fields.get("reference_draws"), request)
+    mirrored = any(f.layout.row_axis for k, f in fields.items() if k in ("theta", "x"))
+    draws = orient_draws(variable, x.n, known, mirrored)
+    size, dim = draws.shape
+    limits.check(f"{variable.place}: the number of parameters", dim, limits.DIMENSIONS)
+    limits.check(f"{variable.place}: the number of draws per row", size, limits.DRAWS)
+    limits.check(f"{variable.place}: draws × parameters per row", size * dim, limits.DRAW_VALUES)
+    return draws
+
+
+def _settled(
+    kind: Kind, draws: Field, theta: Field | None, found: dict[Kind, Variable], request: Request
+) -> dict[Kind, Field]:
+    """The draws with their columns in order, and the densities that go with them."""
+    width = draws.shape[1]
+    if told := locate(request.columns("theta"), draws.names):
+        draws = draws.take(told)
+    if kind == "reference_draws":
+        return {kind: columns.settle_parameters(draws, request)}
+    draws = columns.settle_draws(draws, theta, request)
+    fields: dict[Kind, Field] = {kind: draws}
+    if draws.shape[1] < width:
+        return fields  # a joint density is not the density of some of the columns
+    if values := found.get("draws_log_prob"):
+        fields["draws_log_prob"] = per_draw(values, draws) or _misfit(
+            values, (draws.n, draws.shape[0]), "draw"
+        )
+    if (values := found.get("theta_log_prob")) and "theta" in found:
+        fields["theta_log_prob"] = per_row(values, draws.n) or _misfit(values, (draws.n,), "row")
+    return fields
+
+
+def _misfit(values: Variable, shape: tuple[int, ...], each: str) -> Field:
+    raise InputError(
+        f"{values.place} has shape {values.shape} but should have {shape}: "
+        f"one log-density per {each}."
+    )

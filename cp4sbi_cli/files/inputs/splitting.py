@@ -1,0 +1,127 @@
+"""What a file of one array or one table holds, going by its columns and its name."""
+
+import math
+from dataclasses import replace
+
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.files.inputs.names import chosen, listed, locate
+from cp4sbi_cli.files.inputs.request import Request, columns_flag
+from cp4sbi_cli.files.inputs.tree import Variable
+from cp4sbi_cli.files.inputs.vocabulary import (
+    KEY_FLAGS,
+    Kind,
+    column_kind,
+    file_kind,
+    is_index,
+    is_weight,
+    stem,
+)
+
+
+def split_table(table: Variable, request: Request, alone: bool) -> dict[Kind, Variable]:
+    """The wanted arrays in a table. Unless it is `alone`, other files may have the rest."""
+    file = table.place.file
+    for kind in KEY_FLAGS:
+        if not alone and request.key(kind) in (stem(file), file):
+            return {kind: table}
+    named = file_kind(file)
+    if not alone and named not in (None, "theta", "x") and (whole := _whole(named, request)):
+        return {whole: table}
+    if (parts := _split(table, request, alone)) is not None:
+        return parts
+    if alone and len(request.needed) == 1 and (named != "theta" or request.role == "points"):
+        return {request.needed[0]: table}
+    whole = _whole(_kind_of_columns(table, request) or named, request)
+    if whole is None and len(request.needed) == 1 and named is None:
+        whole = request.needed[0]
+    return {whole: table} if whole else {}
+
+
+def _whole(kind: Kind | None, request: Request) -> Kind | None:
+    """The part that an array of this kind plays in the request."""
+    if kind == "draws" and request.role == "reference" and "draws" not in request.needed:
+        return "reference_draws"
+    return kind if kind in (*request.wanted, "weights") else None
+
+
+def _kind_of_columns(table: Variable, request: Request) -> Kind | None:
+    kinds = {column_kind(name) for name in table.names or () if not is_index(name)}
+    if file_kind(table.place.file) == "theta" or len(kinds) != 1:
+        return None
+    return "reference_draws" if kinds == {"theta"} and request.role == "reference" else kinds.pop()
+
+
+def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variable] | None:
+    """θ and x as columns of the table; None if it is all one array."""
+    if len(table.shape) > 2 or not table.shape or (not alone and not _mixed(table, request)):
+        return None
+    names = table.names or tuple(map(str, range(table.shape[-1])))
+    if len(names) != table.shape[-1]:
+        return None
+    theta, x = _marked(table, names, request)
+    used = {*theta, *x}
+    rest = [i for i, name in enumerate(names) if i not in used and not is_index(name)]
+    if not theta and not request.columns("x") and _is_all_x(len(x) + len(rest), request):
+        return None
+    if theta and not x and request.role != "points":
+        x, rest = [i for i in rest if not is_weight(names[i])], []
+    elif x and not theta and request.role == "simulations":
+        theta, rest = rest, []
+    columns: dict[Kind, list[int]] = {"theta": theta, "x": x}
+    columns = {kind: found for kind, found in columns.items() if found and kind in request.wanted}
+    if not columns:
+        return None
+    _report(table, names, columns, rest)
+    return {kind: replace(table.take(found), picked=True) for kind, found in columns.items()}
+
+
+def _mixed(table: Variable, request: Request) -> bool:
+    """Whether one of several files has both θ and x, and is not half of a pair."""
+    names = table.names or ()
+    kinds = {column_kind(name) for name in names}
+    if {"theta", "x"} <= kinds:
+        return True
+    if file_kind(table.place.file) == "theta" or stem(table.place.file).casefold() == "x":
+        return False
+    told = request.columns("x") or request.columns("theta") or locate(request.names("theta"), names)
+    return bool(told or kinds - {None})
+
+
+def _marked(table: Variable, names: tuple[str, ...], request: Request) -> list[list[int]]:
+    """The columns of θ and of x: by option, else by the posterior's names, else by prefix."""
+    kinds: tuple[Kind, Kind] = ("theta", "x")
+    marked: dict[Kind, list[int]] = {}
+    for kind in kinds:
+        if (told := request.columns(kind)) and (kind in request.wanted or locate(told, names)):
+            marked[kind] = chosen(table.place, columns_flag(kind), told, names)
+    if shared := set(marked.get("theta", ())) & set(marked.get("x", ())):
+        raise InputError(f"--theta-columns and --x-columns both list {names[min(shared)]!r}.")
+    known = {kind: set(locate(request.names(kind), table.names) or ()) for kind in kinds}
+    for kind, other in (kinds, kinds[::-1]):
+        if kind not in marked:
+            prefixed = {i for i, name in enumerate(names) if column_kind(name) == kind}
+            free = (known[kind] | (prefixed - known[other])) - set(marked.get(other, ()))
+            marked[kind] = sorted(free)
+    return [marked["theta"], marked["x"]]
+
+
+def _is_all_x(width: int, request: Request) -> bool:
+    """Observations with the columns x, y, z are not one column of x and two others."""
+    shape = request.expected.x_shape
+    return request.role != "simulations" and shape is not None and math.prod(shape) == width
+
+
+def _report(
+    table: Variable, names: tuple[str, ...], columns: dict[Kind, list[int]], rest: list[int]
+) -> None:
+    if len(columns) > 1 or rest:
+        parts = [
+            f"{'θ' if kind == 'theta' else kind} is {listed([names[i] for i in found])}"
+            for kind, found in columns.items()
+        ]
+        log.info(f"{table.place}: {'; '.join(parts)}.")
+    if rest:
+        log.warning(
+            f"{table.place}: not using the columns {listed([names[i] for i in rest])}. "
+            "--theta-columns and --x-columns choose others."
+        )

@@ -1,0 +1,139 @@
+"""What people call θ, x and draws: in datasets, in columns and in file names."""
+
+import re
+from pathlib import PurePath
+from typing import Literal, TypeAlias
+
+Kind: TypeAlias = Literal[
+    "theta", "x", "draws", "reference_draws", "draws_log_prob", "theta_log_prob", "weights"
+]
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# All are spelled as `plain` leaves them.
+ALIASES: dict[Kind, frozenset[str]] = {
+    "theta": _words(
+        "theta thetas θ parameters parameter params param pars trueparameters trueparams "
+        "truetheta thetatrue thetao thetaobs priordraws priorsamples inferencevariables"
+    ),
+    "x": _words(
+        "x xs data observation observations obs xo xobs observeddata observables simulations "
+        "sims simdata summaries summary summarystats summaryvariables inferenceconditions"
+    ),
+    "draws": _words("draws samples posterior posteriordraws posteriorsamples"),
+    "reference_draws": _words(
+        "referencedraws reference referencesamples referenceposterior referenceposteriorsamples"
+    ),
+    "draws_log_prob": _words("drawslogprob drawslogprobs sampleslogprob sampleslogprobs"),
+    "theta_log_prob": _words("thetalogprob thetalogprobs"),
+}
+NOUNS: dict[Kind, str] = {
+    "theta": "θ",
+    "x": "x",
+    "draws": "stored draws",
+    "reference_draws": "reference draws",
+    "draws_log_prob": "log-densities of the draws",
+    "theta_log_prob": "log-densities of θ",
+    "weights": "weights",
+}
+KEY_FLAGS: dict[Kind, str] = {
+    "theta": "--theta-key",
+    "x": "--x-key",
+    "draws": "--draws-key",
+    "reference_draws": "--reference-key",
+}
+NAME_LISTS = ("names", "parameter_names", "param_names", "columns", "colnames")
+
+_INDEXES = _words("index idx id row rowid rownames sim simid simulation simulationid unnamed0")
+_DIAGNOSTICS = _words(
+    "chain draw iteration logprob logp lp logprior loglikelihood logl loglike logposterior "
+    "deltalogprobtarget"
+)
+_WEIGHTS = re.compile(r"(.*weights?|logw|logwt|lnw|lw|wts?)")
+_COLUMNS: dict[Kind, re.Pattern[str]] = {
+    kind: re.compile(rf"({prefixes})(\d+|[\W_].*)?", re.IGNORECASE)
+    for kind, prefixes in dict[Kind, str](
+        theta="theta|θ|parameters?|params?", x="x|data|obs|observations?|summary"
+    ).items()
+}
+# The first word found decides: theta_obs.npy is θ, and posterior_theta.npy is draws.
+_FILE_WORDS: tuple[tuple[Kind, frozenset[str]], ...] = (
+    ("weights", _words("weight weights logw")),
+    ("reference_draws", _words("reference ref")),
+    ("draws", _words("draws posterior")),
+    ("theta", _words("theta thetas θ parameter parameters param params pars")),
+    ("x", ALIASES["x"]),
+    ("draws", _words("samples")),
+)
+
+
+def plain(name: str) -> str:
+    """A name without case or punctuation.
+
+    >>> plain("X_obs")
+    'xobs'
+    """
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def is_index(name: str) -> bool:
+    """Whether a column of this name numbers the rows."""
+    return plain(name) in _INDEXES or name in ("", "#", "...1")
+
+
+def is_diagnostic(name: str) -> bool:
+    """Whether a column of this name is a sampler's record and not a parameter."""
+    return plain(name) in _DIAGNOSTICS or name.endswith("__")
+
+
+def is_weight(name: str) -> bool:
+    """Whether this is a name for weights, or for their logarithms."""
+    return bool(_WEIGHTS.fullmatch(plain(name)))
+
+
+def is_logarithm(name: str) -> bool:
+    """Whether weights of this name are logarithms."""
+    return bool(re.search(r"log|^ln|^lw$", plain(name)))
+
+
+def column_kind(name: str) -> Kind | None:
+    """Whether a column's name marks it as θ or x.
+
+    >>> [column_kind(name) for name in ("Theta_1", "data_2", "xi")]
+    ['theta', 'x', None]
+    """
+    return next((kind for kind, pattern in _COLUMNS.items() if pattern.fullmatch(name)), None)
+
+
+def stem(file: str) -> str:
+    """A file's name without its folder and endings."""
+    return re.sub(r"(\.[A-Za-z]\w*){1,2}$", "", PurePath(file).name)
+
+
+def file_kind(file: str) -> Kind | None:
+    """What a file's name says that its one array is.
+
+    >>> file_kind("run/train_theta_07.npy")
+    'theta'
+    """
+    words = set(_file_words(file))
+    if {"log", "prob"} <= words or "logprob" in words:
+        return "theta_log_prob" if "theta" in words else "draws_log_prob"
+    if {"theta", "x"} <= words:
+        return None
+    if "x" in words and not words & _FILE_WORDS[0][1]:
+        return "x"
+    return next((kind for kind, marks in _FILE_WORDS if words & marks), None)
+
+
+def file_tag(file: str) -> tuple[str, ...]:
+    """What is left of a path once the words for its contents are gone; a pair shares it."""
+    marks = _words("true log prob logprob").union(*(marks for _, marks in _FILE_WORDS))
+    return (str(PurePath(file).parent), *(w for w in _file_words(file) if w not in marks))
+
+
+def _file_words(file: str) -> list[str]:
+    return re.findall(r"\d+|[^\W\d_]+", stem(file).casefold())
