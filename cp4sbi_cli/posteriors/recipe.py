@@ -12,8 +12,9 @@ from cp4sbi_cli.posteriors.protocol import Density
 class Recipe:
     """All that is needed to run a posterior, but for its prior.
 
-    The fingerprint covers `kind`, `settings` and `arrays`. Pickles of one object differ from run
-    to run, so a recipe with a `live` part must also put a digest of it in `settings`.
+    The fingerprint covers `kind`, `settings` and `arrays` (but for groups named "probes"). Pickles
+    of one object differ from run to run, so a recipe with a `live` part must also put a digest
+    of it in `settings`.
     """
 
     builder: str  # a key of kinds.BUILDERS

@@ -1,0 +1,1 @@
+"""Reading sbi's objects. Everything here imports torch."""

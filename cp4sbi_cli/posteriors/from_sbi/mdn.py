@@ -1,0 +1,36 @@
+"""sbi's mixture density network as plain arrays, for tuned.mdn."""
+
+from typing import Any
+
+import numpy as np
+from sbi.neural_nets.estimators.mixture_density_estimator import MultivariateGaussianMDN
+
+from cp4sbi_cli.arrays import nest
+from cp4sbi_cli.posteriors.from_sbi.estimator import EstimatorRecipe
+from cp4sbi_cli.posteriors.from_sbi.layers import describe_layers
+from cp4sbi_cli.posteriors.from_sbi.structure import array, exactly, linear, require
+
+
+def describe_mdn(estimator: Any, dim: int) -> EstimatorRecipe:
+    """Describe a MixtureDensityEstimator."""
+    require(estimator._prior_transform is None, "it maps θ to an unbounded space")
+    net = exactly(estimator.net, MultivariateGaussianMDN)
+    kinds, layers = describe_layers(net._hidden_net)
+    logits = linear(net._logits_layer)
+    no_outputs = {name: values[:0] for name, values in logits.items()}
+    arrays = (
+        nest("layers", layers)
+        | nest("logits", logits)
+        | nest("means", linear(net._means_layer))
+        | nest("diagonal", linear(net._unconstrained_diagonal_layer))
+        | nest("upper", linear(net._upper_layer) if dim > 1 else no_outputs)
+    )
+    mean, std = np.zeros(dim, np.float32), np.ones(dim, np.float32)
+    if estimator.has_input_transform:
+        mean, std = (
+            mean + array(estimator._transform_shift),
+            std * array(estimator._transform_scale),
+        )
+    return EstimatorRecipe(
+        "mdn", {"layers": kinds, "ridge": float(net._epsilon)}, arrays, mean, std
+    )

@@ -1,0 +1,75 @@
+"""A prior as plain arrays: the box around its support, and its marginals where they are known."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, Arrays
+
+_erfc = np.vectorize(math.erfc, otypes=[float])
+
+
+def _uniform(values: Array, low: float, high: float) -> Array:
+    return np.clip((values - low) / (high - low), 0, 1)
+
+
+def _normal(values: Array, mean: float, std: float) -> Array:
+    return 0.5 * _erfc((mean - values) / (std * math.sqrt(2)))
+
+
+_CDFS: dict[str, Callable[[Array, float, float], Array]] = {
+    "uniform": _uniform,
+    "normal": _normal,
+    "log-uniform": lambda values, *ends: _uniform(np.log(np.maximum(values, 0)), *ends),
+    "log-normal": lambda values, *moments: _normal(np.log(np.maximum(values, 0)), *moments),
+}
+
+
+@dataclass(frozen=True)
+class BoxPrior:
+    """A prior whose support is its box, unless `live` is there to say more."""
+
+    low: Array  # (d,)
+    high: Array  # (d,)
+    open_ends: Array  # (2, d) whether low, and high, are themselves outside the support
+    families: tuple[str, ...]  # each marginal's: a key of _CDFS, or "unknown"
+    parameters: Array  # (d, 2) the ends, or the mean and deviation, of θ or of log θ
+    live: Any = None  # the torch distribution, where its support is not known to be the box
+
+    @property
+    def arrays(self) -> Arrays:
+        """The arguments that are arrays, by name."""
+        return {name: getattr(self, name) for name in ("low", "high", "open_ends", "parameters")}
+
+    def contains(self, theta: Array) -> Array:
+        above, below = self._limits
+        columns = theta.T
+        inside = ((columns > above) & (columns < below)).all(axis=0)
+        if self.live is not None and inside.any():
+            from cp4sbi_cli.posteriors.from_sbi.support import in_support
+
+            inside[inside] = in_support(self.live, theta[inside])
+        return inside
+
+    def cdf(self, theta: Array) -> Array:
+        values = np.full(theta.shape, np.nan)
+        with np.errstate(all="ignore"):
+            for column, family in enumerate(self.families):
+                if family in _CDFS:
+                    values[:, column] = _CDFS[family](theta[:, column], *self.parameters[column])
+        return values
+
+    @cached_property
+    def _limits(self) -> Array:
+        """(2, d, 1) the points past which θ rounds to a float32 outside the box.
+
+        sbi holds θ and the box in float32: a θ of 0.1 is inside a box that starts at 0.1.
+        """
+        ends = np.array([self.low, self.high], np.float32)
+        outwards = np.array([[-np.inf], [np.inf]], np.float32)
+        neighbours = np.nextafter(ends, np.where(self.open_ends, -outwards, outwards))
+        return ((ends.astype(float) + neighbours) / 2)[:, :, None]

@@ -1,0 +1,1 @@
+"""sbi's MAF, NSF and MDN, run from plain arrays without torch."""
