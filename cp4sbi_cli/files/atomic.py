@@ -36,22 +36,25 @@ def replacing(output: PathLike, force: bool) -> Iterator[Path]:
     path = check_output(output, force).resolve()
     temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
+        with room_for(output):
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
         _publish(temporary, path, force)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise no_room(output, error) from error
-        raise
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def no_room(output: PathLike, error: OSError) -> OSError:
-    """The error for a full disk or quota."""
-    cause = os.strerror(error.errno or errno.ENOSPC)
-    return OSError(f"{output} could not be written: {cause}. Free some space and run again.")
+@contextlib.contextmanager
+def room_for(output: PathLike) -> Iterator[None]:
+    """Name the output when a disk or a quota is full."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        cause = os.strerror(error.errno)
+        raise OSError(f"{output} could not be written: {cause}. Free some space.") from error
 
 
 def write_text(output: PathLike, text: str, force: bool) -> None:

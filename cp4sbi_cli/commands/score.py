@@ -1,0 +1,106 @@
+"""cp4sbi score"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cp4sbi_cli.commands.frame import Outcome, command
+from cp4sbi_cli.commands.options import Force, Output, PosteriorFlags, RunFlags, Seed, numbers
+from cp4sbi_cli.commands.reading import ReadFlags
+
+_TARGETS, _RUNNING = "Targets", "Running"
+
+
+@command
+def score(
+    simulations: Annotated[
+        list[Path], typer.Argument(help="Held-out simulations: /theta and /x. Several are one set.")
+    ],
+    output: Output,
+    model: PosteriorFlags,
+    run: RunFlags,
+    reading: ReadFlags,
+    score: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="hpd, kde, symmetric, quantile, pcp or file.py:name.",
+            show_default="hpd if there is a density, else kde",
+        ),
+    ] = None,
+    draws: Annotated[int, typer.Option(help="Posterior draws per row to rank against.")] = 1000,
+    tails: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW,HIGH", help="Levels of the quantile score.", show_default="0.05,0.95"
+        ),
+    ] = None,
+    seed: Seed = 0,
+    params: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="The parameters of interest, by name or index from 0.",
+            rich_help_panel=_TARGETS,
+        ),
+    ] = None,
+    transform: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=EXPR",
+            help="A derived quantity, such as 'r=log(a/b)'. Repeatable.",
+            rich_help_panel=_TARGETS,
+        ),
+    ] = None,
+    marginals: Annotated[
+        bool,
+        typer.Option("--marginals", help="Add every single and pair.", rich_help_panel=_TARGETS),
+    ] = False,
+    steps: Annotated[
+        int | None,
+        typer.Option(help="Solver steps for NPSE and FMPE.", rich_help_panel="Posterior"),
+    ] = None,
+    unnormalised: Annotated[
+        bool,
+        typer.Option(
+            "--unnormalised",
+            help="The log-densities are known only up to a constant, as from MCMC.",
+            rich_help_panel="Posterior",
+        ),
+    ] = False,
+    shard: Annotated[
+        str,
+        typer.Option(metavar="i/N", help="Score part i (from 0) of N.", rich_help_panel=_RUNNING),
+    ] = "0/1",
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Go on from an interrupted run.", rich_help_panel=_RUNNING),
+    ] = False,
+    force: Force = False,
+) -> Outcome:
+    """Score held-out simulations under a posterior: the costly step, done once."""
+    from cp4sbi_cli.pipeline.score import score as run_score
+    from cp4sbi_cli.reports.scores import scores_document, show_scores
+
+    scores = run_score(
+        simulations,
+        model.posterior,
+        score=score,
+        draws=draws,
+        params=() if params is None else params.split(","),
+        transforms=transform or (),
+        marginals=marginals,
+        tails=None if tails is None else numbers("--tails", [tails]),
+        unnormalised=unnormalised,
+        seed=seed,
+        shard=shard,
+        output=output,
+        resume=resume,
+        force=force,
+        loading=model.options(steps),
+        reading=reading.options(),
+        execution=run.options(),
+    )
+    document = {"output": output, **scores_document(scores)}
+    return Outcome(document, lambda console: show_scores(console, scores))

@@ -1,0 +1,10 @@
+import os
+
+from hypothesis import settings
+
+# Tiny models gain nothing from threads, and the tests run several to a machine.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
