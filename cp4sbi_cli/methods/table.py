@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from cp4sbi_cli.methods.auto import fit_auto
 from cp4sbi_cli.methods.cdf import fit_cdf
 from cp4sbi_cli.methods.conformal import ConformalRule
 from cp4sbi_cli.methods.global_ import fit_global
@@ -13,6 +14,7 @@ from cp4sbi_cli.methods.uncalibrated import DrawsRule, fit_hdr, fit_self
 _TREE_OPTIONS = ("confidence", "min_leaf", "split", "learn_from")
 
 METHODS = {
+    "auto": Method(fit_auto, ("confidence", "split", "cross_fit", "learn_from"), rank_based=True),
     "locart": Method(fit_locart, _TREE_OPTIONS),
     "cdf": Method(fit_cdf, ("confidence",), rank_based=True),
     "local-cdf": Method(fit_local_cdf, _TREE_OPTIONS, rank_based=True),
