@@ -1,0 +1,58 @@
+"""Regions that are known in closed form: ellipsoids, boxes, and the whole support."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.regions.view import View
+from cp4sbi_cli.scores.quantile import Quantile
+from cp4sbi_cli.scores.symmetric import Symmetric
+
+_PROBES = 512
+
+
+@dataclass(frozen=True)
+class Exact:
+    log_volume: float
+    low: Array  # (k,) the smallest box around the region; NaN if it is empty
+    high: Array  # (k,)
+
+
+def closed_form(view: View, cutoff: float, rng: np.random.Generator) -> Exact | None:
+    """None where there is none, as for an ellipsoid that the support cuts."""
+    function = view.seen.function
+    if isinstance(function, Quantile):
+        low = np.maximum(function.low - cutoff * function.scale, view.low)
+        high = np.minimum(function.high + cutoff * function.scale, view.high)
+        if (high <= low).any():
+            return _empty(view)
+        exact = Exact(float(np.log(high - low).sum()), low, high)
+    elif isinstance(function, Symmetric):
+        if cutoff <= 0:
+            return _empty(view)
+        exact = _ellipsoid(function, cutoff)
+        if (exact.low < view.low).any() or (exact.high > view.high).any():
+            return None
+    else:
+        return None
+    # The support may be less than its box.
+    return exact if supported_share(view, exact.low, exact.high, _PROBES, rng) == 1 else None
+
+
+def supported_share(view: View, low: Array, high: Array, n: int, rng: np.random.Generator) -> float:
+    """How much of a finite box lies in the support, from n random points."""
+    return float(view.seen.contains(low + (high - low) * rng.random((n, view.dim))).mean())
+
+
+def _ellipsoid(function: Symmetric, radius: float) -> Exact:
+    mean, matrix = function.whitening.mean, function.whitening.matrix
+    k = len(mean)
+    ball = 0.5 * k * math.log(math.pi) - math.lgamma(k / 2 + 1) + k * math.log(radius)
+    reach = radius * np.linalg.norm(np.linalg.inv(matrix), axis=0)
+    return Exact(ball + function.whitening.log_scale, mean - reach, mean + reach)
+
+
+def _empty(view: View) -> Exact:
+    return Exact(-np.inf, np.full(view.dim, np.nan), np.full(view.dim, np.nan))
