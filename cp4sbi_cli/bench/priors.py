@@ -39,6 +39,9 @@ class Normal:
         factor = np.linalg.cholesky(self.covariance)
         return rng.standard_normal((n, len(factor))) @ factor.T
 
+    def contains(self, theta: Array) -> Array:
+        return np.isfinite(theta).all(axis=-1)
+
     def to_torch(self, columns: Sequence[int]) -> Any:
         """The marginal of these columns."""
         from torch.distributions import MultivariateNormal
@@ -56,6 +59,9 @@ class LogNormal:
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         return rng.lognormal(self.mean, self.sd, (n, len(self.mean)))
+
+    def contains(self, theta: Array) -> Array:
+        return (theta > 0).all(axis=-1)
 
     def to_torch(self, columns: Sequence[int]) -> Any:
         """The marginal of these columns."""

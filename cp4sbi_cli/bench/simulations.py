@@ -48,6 +48,10 @@ def write_simulations(
     output: PathLike, task: Task, arrays: Arrays, seed: int | None, force: bool
 ) -> None:
     """Write rows of a task with its parameters' names."""
-    names = {"theta": {"names": list(task.names)}}
-    header = Header("simulations", {"task": task.name}, Provenance(seed=seed), names)
-    write_stored(output, header, arrays, force)
+    write_stored(output, task_header(task, seed, "theta" in arrays), arrays, force)
+
+
+def task_header(task: Task, seed: int | None, has_theta: bool = True) -> Header:
+    """The header of a file of this task's rows."""
+    names = {"theta": {"names": list(task.names)}} if has_theta else {}
+    return Header("simulations", {"task": task.name}, Provenance(seed=seed), names)

@@ -6,7 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from cp4sbi_cli.commands import bench
 from cp4sbi_cli.commands.calibrate import calibrate
+from cp4sbi_cli.commands.pack import pack
 from cp4sbi_cli.commands.score import score
 from cp4sbi_cli.version import VERSION
 
@@ -19,8 +21,9 @@ app = typer.Typer(
     "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
 )
 # In the order of use: pack, score, calibrate, region, evaluate, inspect; then bench.
-for subcommand in (score, calibrate):
+for subcommand in (pack, score, calibrate):
     app.command()(subcommand)
+app.add_typer(bench.app)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,0 +1,162 @@
+"""The costly steps of an experiment. Each runs when first needed and leaves a file behind."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Arrays
+from cp4sbi_cli.bench.design import Sizes, Unit
+from cp4sbi_cli.bench.reference import score_reference
+from cp4sbi_cli.bench.sbibm import read_sbibm
+from cp4sbi_cli.bench.simulations import exact_draws, seed_for, simulate, write_simulations
+from cp4sbi_cli.bench.task import Task
+from cp4sbi_cli.bench.tasks import TASKS
+from cp4sbi_cli.bench.training import save_pickle, train_posterior
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.execution.options import Execution
+from cp4sbi_cli.files.atomic import replacing, write_text
+from cp4sbi_cli.files.scores import Scores
+from cp4sbi_cli.files.store import damage_in
+from cp4sbi_cli.pipeline.pack import pack
+from cp4sbi_cli.pipeline.replay import Replay
+from cp4sbi_cli.pipeline.score import score
+from cp4sbi_cli.posteriors.protocol import LoadOptions
+
+
+@dataclass(frozen=True)
+class Cache:
+    """A folder of finished steps, which several shards may fill at once."""
+
+    folder: Path
+    sizes: Sizes
+    sbibm: Path | None
+    execution: Execution
+
+    def claim(self) -> None:
+        """Make the folder, or refuse one that was filled under other sizes."""
+        make_folder(self.folder)
+        record = self.folder / "sizes.json"
+        if not record.exists():
+            write_text(record, json.dumps(asdict(self.sizes)), force=True)
+        with damage_in(record):
+            earlier = Sizes(**json.loads(record.read_text()))
+        if earlier != self.sizes:
+            raise InputError(
+                f"{self.folder} was filled with {earlier.as_options()}. "
+                "Use those settings, or another --cache."
+            )
+
+    def reference(self, task: Task) -> Path | None:
+        """Observations with draws from their true posteriors; None if there are none to be had."""
+        path = self.folder / task.name / "reference.h5"
+        if path.exists():
+            return path
+        if task.posterior is not None:
+            seed = seed_for(task.name, "reference")
+            arrays = simulate(task, self.sizes.observations, seed)
+            arrays["reference_draws"] = exact_draws(task, arrays["x"], self.sizes.draws, seed)
+        elif task.sbibm is not None and self.sbibm is not None:
+            arrays = read_sbibm(self.sbibm, task, self.sizes.draws)
+        else:
+            return None
+        make_folder(path.parent)
+        write_simulations(path, task, arrays, None, force=True)
+        return path
+
+
+@dataclass(frozen=True)
+class Trained:
+    """One posterior's part of a cache."""
+
+    cache: Cache
+    unit: Unit
+
+    @cached_property
+    def folder(self) -> Path:
+        return make_folder(self.cache.folder / str(self.unit))
+
+    @property
+    def task(self) -> Task:
+        return TASKS[self.unit.task]
+
+    @cached_property
+    def posterior(self) -> Path:
+        """The packed posterior."""
+        packed = self.folder / "posterior.h5"
+        if not packed.exists():
+            log.info("%s: training.", self.unit)
+            seed = self._seed("training")
+            rows = simulate(self.task, self.unit.budget - self.unit.calibration_rows, seed)
+            prior = self.task.prior.to_torch(range(len(self.task.names)))
+            model = train_posterior(
+                rows["theta"],
+                rows["x"],
+                prior,
+                self.unit.estimator,
+                seed,
+                self.cache.sizes.max_epochs,
+            )
+            save_pickle(model, self.folder / "model.pkl")
+            pack(model, packed, names=self.task.names, force=True)
+        return packed
+
+    @cached_property
+    def training_scores(self) -> Scores:
+        return self._scores("training", self.unit.budget - self.unit.calibration_rows)
+
+    @cached_property
+    def test_scores(self) -> Scores:
+        return self._scores("test", self.cache.sizes.test_rows)
+
+    def calibration_scores(self, number: int) -> Scores:
+        return self._scores(f"calibration-{number}", self.unit.calibration_rows)
+
+    @cached_property
+    def reference_scores(self) -> Arrays | None:
+        """What `score_reference` gives."""
+        if (reference := self.cache.reference(self.task)) is None:
+            return None
+        return self._arrays("reference-scores", partial(score_reference, reference))
+
+    def _seed(self, role: str) -> int:
+        # Not by estimator: estimators are compared on the same simulations.
+        return seed_for(self.unit.task, self.unit.budget, self.unit.posterior, role)
+
+    def _scores(self, role: str, n: int) -> Scores:
+        output = self.folder / f"{role}-scores.h5"
+        if output.exists():
+            return Scores.load(output)
+        posterior = self.posterior
+        log.info("%s: scoring %s.", self.unit, role)
+        return score(
+            simulate(self.task, n, self._seed(role)),
+            posterior,
+            draws=self.cache.sizes.draws,
+            output=output,
+            resume=True,
+            execution=self.cache.execution,
+        )
+
+    def _arrays(self, name: str, compute: Callable[[Replay, Execution], Arrays]) -> Arrays:
+        path = self.folder / f"{name}.npz"
+        if not path.exists():
+            recipe = self.test_scores.recipe
+            replay = Replay.of(recipe, self.test_scores.label, self.posterior, None, LoadOptions())
+            arrays = compute(replay, self.cache.execution)
+            with replacing(path, force=True) as temporary, temporary.open("wb") as file:
+                np.savez(file, allow_pickle=False, **arrays)
+        with damage_in(path), np.load(path) as stored:
+            return dict(stored)
+
+
+def make_folder(folder: Path) -> Path:
+    """The folder, created if it is missing."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{folder} cannot be made a folder: {error.strerror}.") from error
+    return folder

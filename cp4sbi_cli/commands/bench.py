@@ -1,0 +1,144 @@
+"""cp4sbi bench"""
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cp4sbi_cli.commands.frame import Outcome, command
+from cp4sbi_cli.commands.options import Force, Output, Seed, numbers
+from cp4sbi_cli.commands.reading import ReadFlags
+from cp4sbi_cli.errors import log
+
+app = typer.Typer(
+    name="bench",
+    help="The paper's simulators and experiments: try the tool with no model of your own.",
+    no_args_is_help=True,
+)
+
+Sbibm = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="PATH",
+        help="sbibm's wheel or folder, for its ten observations and their reference draws.",
+    ),
+]
+MaxEpochs = Annotated[
+    int | None, typer.Option(help="Stop training early.", show_default="until it converges")
+]
+
+
+@app.command()
+@command
+def simulate(
+    task: Annotated[
+        str,
+        typer.Argument(
+            help="two_moons, gaussian_linear, gaussian_linear_uniform, gaussian_mixture, slcp, "
+            "slcp_distractors, bernoulli_glm, bernoulli_glm_raw, sir, lotka_volterra or jansen_rit."
+        ),
+    ],
+    output: Output,
+    rows: Annotated[int | None, typer.Option("--rows", "-n", help="How many to simulate.")] = None,
+    seed: Seed = 0,
+    theta: Annotated[
+        str | None,
+        typer.Option(metavar="A,B,…", help="Simulate at these parameters, not from the prior."),
+    ] = None,
+    x: Annotated[
+        str | None, typer.Option("--x", metavar="A,B,…", help="Write this one observation instead.")
+    ] = None,
+    reference_draws: Annotated[
+        int | None,
+        typer.Option(metavar="K", help="Add K draws from each row's true posterior."),
+    ] = None,
+    sbibm: Sbibm = None,
+    force: Force = False,
+) -> Outcome:
+    """Simulate a benchmark task, or write observations with their true posteriors."""
+    from cp4sbi_cli.bench.simulate import simulate_task
+    from cp4sbi_cli.reports.terminal import show_facts
+
+    shapes = simulate_task(
+        task,
+        output,
+        rows,
+        seed=seed,
+        theta=numbers("--theta", None if theta is None else [theta]),
+        x=numbers("--x", None if x is None else [x]),
+        reference_draws=reference_draws,
+        sbibm=sbibm,
+        force=force,
+        show_progress=log.isEnabledFor(logging.INFO),
+    )
+    facts = {"wrote": f"{output} ({task})"}
+    facts |= {f"/{name}": " × ".join(f"{n:,}" for n in shape) for name, shape in shapes.items()}
+    document = {"output": output, "task": task, "shapes": shapes}
+    return Outcome(document, lambda console: show_facts(console, facts))
+
+
+@app.command()
+@command
+def train(
+    simulations: Annotated[Path, typer.Argument(help="Simulations: /theta and /x.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The packed posterior to write.")],
+    reading: ReadFlags,
+    held_out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Where to write the held-out rows.",
+            show_default="OUTPUT-held-out.h5",
+        ),
+    ] = None,
+    trained_on: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the training rows too, for --learn-from."),
+    ] = None,
+    share: Annotated[float, typer.Option(help="The share of the rows to hold out.")] = 0.2,
+    estimator: Annotated[
+        str, typer.Option(metavar="NAME", help="npe (a MAF), nsf, npse or fmpe.")
+    ] = "npe",
+    params: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Model only these parameters, by name or index from 0."),
+    ] = None,
+    task: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The task whose prior to use.", show_default="the file's own"
+        ),
+    ] = None,
+    max_epochs: MaxEpochs = None,
+    seed: Seed = 0,
+    force: Force = False,
+) -> Outcome:
+    """Train a posterior with sbi's defaults, holding out rows to calibrate it on."""
+    from cp4sbi_cli.bench.train import train as run_train
+    from cp4sbi_cli.reports.terminal import show_facts
+
+    held_out = held_out or output.parent / f"{output.stem}-held-out.h5"
+    done = run_train(
+        simulations,
+        output,
+        held_out,
+        trained_on=trained_on,
+        estimator=estimator,
+        share=share,
+        params=() if params is None else params.split(","),
+        task=task,
+        max_epochs=max_epochs,
+        seed=seed,
+        reading=reading.options(),
+        force=force,
+    )
+    facts = {
+        "posterior": f"{output}: {estimator} for {', '.join(done.names)}",
+        "trained on": f"{done.training_rows:,} rows" + (f", in {trained_on}" if trained_on else ""),
+        "held out": f"{done.held_out_rows:,} rows, in {held_out}",
+    }
+    files = {"output": output, "held_out": held_out, "trained_on": trained_on}
+    document = {**files, "estimator": estimator, **asdict(done)}
+    return Outcome(document, lambda console: show_facts(console, facts))

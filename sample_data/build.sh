@@ -1,0 +1,13 @@
+#!/bin/sh
+# Rebuilds the sample data: two moons, with a MAF trained by sbi's defaults on 8,000 simulations.
+set -eu
+cd "$(dirname "$0")"
+[ ! -d ../.venv/bin ] || PATH="$PWD/../.venv/bin:$PATH"
+export CP4SBI_FORCE=1 OMP_NUM_THREADS=1
+trap 'rm -f simulations.h5' EXIT
+
+cp4sbi bench simulate two_moons -n 10000 --seed 1 -o simulations.h5
+cp4sbi bench train simulations.h5 --seed 1 -o posterior.h5 --held-out calibration.h5
+cp4sbi bench simulate two_moons -n 2000 --seed 2 -o test.h5
+cp4sbi bench simulate two_moons -n 4 --seed 3 -o observations.h5
+cp4sbi bench simulate two_moons -n 100 --seed 4 --reference-draws 1000 -o reference.h5
