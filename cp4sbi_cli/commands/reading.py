@@ -52,7 +52,7 @@ class ReadFlags:
 
     def options(self) -> ReadOptions:
         """The same settings, as the reader takes them."""
-        parsed = {
+        parsed: dict[str, Any] = {
             "theta_columns": _columns(self.theta_columns),
             "x_columns": _columns(self.x_columns),
             "draws_axes": _order(self.draws_axes),

@@ -11,6 +11,9 @@ from cp4sbi_cli.files.inputs.request import Request
 from cp4sbi_cli.files.inputs.tree import Table, Variable, squeezed
 from cp4sbi_cli.files.inputs.vocabulary import Kind
 
+# Its name, the axis of the rows, and the other axes.
+_Order = tuple[str, int | None, tuple[int, ...]]
+
 
 @dataclass(frozen=True)
 class _Reading:
@@ -107,24 +110,22 @@ def _readings(kind: Kind, variable: Variable, request: Request) -> list[_Reading
     return readings
 
 
-def _orders(variable: Variable, request: Request) -> list[tuple[str, int | None, tuple[int, ...]]]:
+def _orders(variable: Variable, request: Request) -> list[_Order]:
     axes, told = tuple(range(len(variable.shape))), request.options.axes
-    first = ("rows-first", 0, axes[1:])
+    first: _Order = ("rows-first", 0, axes[1:])
     if isinstance(variable.values, Table):
         rows = [axis for axis in axes[:-1] if variable.shape[axis] != 1]
-        if len(rows) > 1:
-            return []
         row_axis = rows[0] if rows else None
-        return [("rows-first", row_axis, tuple(axis for axis in axes if axis != row_axis))]
+        inner = tuple(axis for axis in axes if axis != row_axis)
+        return [("rows-first", row_axis, inner)] if len(rows) < 2 else []
     if len(axes) < 2:
         return [first, ("single", None, axes)] if axes else [("rows-first", None, ())]
-    mirrored = told == "reversed" or (told is None and variable.major == "columns")
-    single = ("single", None, axes[::-1] if mirrored else axes)
     orders = [first, ("reversed", axes[-1], axes[-2::-1]), ("rows-last", axes[-1], axes[:-1])]
-    known = request.expected.x_shape is not None
     orders = [order for order in orders if told in (None, order[0])]
-    # One image with no batch axis fits "reversed" as well only if an axis has length one.
-    return [*orders, single] if known or told is None else orders
+    if told is not None and request.expected.x_shape is None:
+        return orders
+    mirrored = told == "reversed" or (told is None and variable.major == "columns")
+    return [*orders, ("single", None, axes[::-1] if mirrored else axes)]
 
 
 def _theta_shape(stored: tuple[int, ...], theta: Variable, request: Request) -> tuple[int] | None:

@@ -48,14 +48,14 @@ def settle_parameters(field: Field, request: Request, matched: bool = False) -> 
 def settle_x(field: Field, request: Request) -> Field:
     """x with the posterior's columns, in the posterior's shape."""
     place, known, shape = field.variable.place, request.expected.x_names, request.expected.x_shape
-    if field.names is None:
+    if (names := field.names) is None:
         return field
-    check_distinct(place, field.names)
-    if found := locate(known, field.names):
+    check_distinct(place, names)
+    if found := locate(known, names):
         field = replace(field.take(found), names=known)
-    elif known and not (numbering(known) or numbering(field.names) or request.columns("x")):
+    elif known and not (numbering(known) or numbering(names) or request.columns("x")):
         raise InputError(
-            f"{place} has the columns {listed(field.names)}, but x should be {listed(known)}. "
+            f"{place} has the columns {listed(names)}, but x should be {listed(known)}. "
             "Rename them, or list the ones that stand for these, in order, with --x-columns."
         )
     else:

@@ -59,31 +59,20 @@ def _describe(node: Node) -> str:
 
 
 def _named_nodes(root: Group, request: Request) -> dict[Kind, Node]:
+    """The nodes that the options name, then the documented ones, then those of other names."""
     nodes: dict[Kind, Node] = {}
     for kind in request.wanted:
-        key = request.key(kind)
-        node = root.children.get(kind) if key is None else _at(root, key)
-        if node is not None and (key or not any(_overlap(node, n) for n in nodes.values())):
+        if (key := request.key(kind)) and (node := _at(root, key)):
             nodes[kind] = node
-    keyed = [node for kind, node in nodes.items() if request.key(kind)]
-    for kind in request.wanted:
-        if kind in nodes and not request.key(kind) and _outranked(kind, nodes[kind], keyed, root):
-            del nodes[kind]
-    for kind in request.wanted:
-        if kind not in nodes and not request.key(kind):
-            node = _search(root, kind, nodes, request)
-            if node is not None:
+    others = [kind for kind in request.wanted if not request.key(kind)]
+    if all(_parent(root, node) is root for node in nodes.values()):
+        for kind in others:
+            if (node := root.children.get(kind)) and all(node is not n for n in nodes.values()):
                 nodes[kind] = node
+    for kind in others:
+        if kind not in nodes and (node := _search(root, kind, nodes, request)):
+            nodes[kind] = node
     return nodes
-
-
-def _outranked(kind: Kind, node: Node, keyed: list[Node], root: Group) -> bool:
-    """With --theta-key test/theta, /test/x is the x that is meant, even if there is a /x."""
-    homes = [_parent(root, other) for other in keyed]
-    return any(_overlap(node, other) for other in keyed) or any(
-        home is not root and any(plain(name) in ALIASES[kind] for name in home.children)
-        for home in homes
-    )
 
 
 def _at(root: Group, key: str) -> Node | None:
@@ -118,7 +107,8 @@ def _search(root: Group, kind: Kind, taken: dict[Kind, Node], request: Request) 
     tables = [n for n in free if isinstance(n, Group) and _is_columns_of_other(n, kind)]
     matches = [n for n in matches if not any(_overlap(n, table) for table in tables)]
     homes = {_parent(root, other).place for other in taken.values()}
-    matches = [n for n in matches if _parent(root, n).place in homes] or matches
+    near = [n for n in matches if _parent(root, n).place in homes]
+    matches = near or [n for n in matches if not _is_another_set(_parent(root, n), taken)]
     if len({_parent(root, n).place for n in matches}) == 1:
         matches = [n for n in matches if plain(n.place.name) == plain(kind)] or matches
     if len(matches) > 1:
@@ -127,6 +117,12 @@ def _search(root: Group, kind: Kind, taken: dict[Kind, Node], request: Request) 
             + (f"Choose with {KEY_FLAGS[kind]}." if kind in KEY_FLAGS else "Keep only one.")
         )
     return matches[0] if matches else None
+
+
+def _is_another_set(group: Group, taken: dict[Kind, Node]) -> bool:
+    """Whether a group has a θ or an x of its own, so that the rest of it belongs to those."""
+    arrays = {plain(name) for name, n in group.children.items() if isinstance(n, Variable)}
+    return any(arrays & ALIASES[kind] for kind in taken if kind in ("theta", "x"))
 
 
 def _could_be(node: Node, kind: Kind) -> bool:
@@ -180,18 +176,22 @@ def _with_neighbours(root: Group, kind: Kind, node: Node) -> Variable:
 
 
 def _names_beside(beside: dict[str, Node], kind: Kind, own: Variable) -> tuple[str, ...] | None:
+    """Column names from a list that is stored next to the array."""
     if kind not in KEY_FLAGS:
         return None
-    for key in (f"{own.place.name}_names", f"{kind}_names"):
-        if isinstance(labels := beside.get(key), Labels):
-            return labels.texts
-    for key in ("theta_names", *NAME_LISTS, "theta") if kind != "x" else ():
-        node = beside.get(key)
-        texts = node.texts if isinstance(node, Labels) else getattr(node, "names", None)
-        # Names of θ are those of the draws too, unless the draws are of fewer parameters.
-        if texts and ((kind == "theta" and key != "theta") or len(texts) in own.shape):
-            return texts if kind == "theta" or key != "theta" or kind != "draws" else None
-    return None
+    lists = {name: node.texts for name, node in beside.items() if isinstance(node, Labels)}
+    if names := lists.get(f"{own.place.name}_names") or lists.get(f"{kind}_names"):
+        return names
+    # Unnamed stored draws follow θ, in whatever order the options put it.
+    if kind == "x" or (kind == "draws" and "theta" in beside):
+        return None
+    names = next((lists[key] for key in ("theta_names", *NAME_LISTS) if key in lists), None)
+    if kind == "theta":
+        of_rows = names and len(own.shape) > 1 and len(names) == own.shape[0] > own.shape[-1]
+        return None if of_rows else names
+    if names is None and isinstance(theta := beside.get("theta"), Variable):
+        names = theta.names
+    return names if names and len(names) in own.shape else None
 
 
 def _complete(nodes: dict[Kind, Node], request: Request) -> bool:

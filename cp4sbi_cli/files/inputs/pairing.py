@@ -3,12 +3,12 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.files.inputs.finding import contents, find
 from cp4sbi_cli.files.inputs.names import listed
 from cp4sbi_cli.files.inputs.request import Request
 from cp4sbi_cli.files.inputs.tree import Group, Node, Variable
-from cp4sbi_cli.files.inputs.vocabulary import KEY_FLAGS, NOUNS, Kind, file_tag
+from cp4sbi_cli.files.inputs.vocabulary import KEY_FLAGS, NOUNS, Kind, file_kind, file_tag
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Found:
 def gather(roots: list[Node], request: Request) -> list[Found]:
     """The files' arrays, in groups that each hold all that the request needs."""
     files = [Found((root,), find(root, request, alone=len(roots) == 1)) for root in roots]
+    files = _without_strays(files, request)
     by_kinds: dict[frozenset[Kind], list[Found]] = defaultdict(list)
     for file in files:
         by_kinds[frozenset(file.variables)].append(file)
@@ -39,6 +40,20 @@ def gather(roots: list[Node], request: Request) -> list[Found]:
             if kind not in file.variables and (kind in request.needed or request.key(kind)):
                 raise _missing(file, kind, request)
     return files
+
+
+def _without_strays(files: list[Found], request: Request) -> list[Found]:
+    """Pass over a file named for an array that is not wanted, as sbibm's true_parameters.csv."""
+    kept = [
+        file
+        for file in files
+        if file.variables
+        or isinstance(file.roots[0], Group)
+        or file_kind(file.label) in (None, *request.wanted)
+    ]
+    if kept and (strays := sorted({f.label for f in files} - {f.label for f in kept})):
+        log.info(f"Not using {listed(strays, 3)}.")
+    return kept or files
 
 
 def _paired(sides: list[list[Found]]) -> list[Found]:

@@ -79,4 +79,12 @@ def _parts(files: list[Found], request: Request) -> list[Part]:
         shape = x.shape if expected.x_shape is None else expected.x_shape
         expected = replace(expected, x_shape=shape, x_names=x.names)
     later = replace(request, expected=expected)
-    return [first, *(build_part(file.label, file.variables, later) for file in files[1:])]
+    mirrored = any(field.layout.row_axis for field in (theta, x) if field is not None)
+    rest = [_mirrored(file) if mirrored else file for file in files[1:]]
+    return [first, *(build_part(file.label, file.variables, later) for file in rest)]
+
+
+def _mirrored(file: Found) -> Found:
+    """After a file with reversed axes, a square array is not taken to have its rows first."""
+    variables = {kind: replace(v, major="columns") for kind, v in file.variables.items()}
+    return replace(file, variables=variables)

@@ -9,7 +9,7 @@ from cp4sbi_cli.files.rows import Expected, Role
 _NEEDED: dict[Role, tuple[Kind, ...]] = {
     "simulations": ("theta", "x"),
     "observations": ("x",),
-    "reference": ("reference_draws", "x"),
+    "reference": ("x", "reference_draws"),
     "points": ("theta",),
 }
 
@@ -26,7 +26,7 @@ class Request:
     def needed(self) -> tuple[Kind, ...]:
         """The arrays that it must have."""
         stored = self.expected.draws and self.role != "points"
-        return ("draws", *_NEEDED[self.role]) if stored else _NEEDED[self.role]
+        return (*_NEEDED[self.role], "draws") if stored else _NEEDED[self.role]
 
     @property
     def wanted(self) -> tuple[Kind, ...]:

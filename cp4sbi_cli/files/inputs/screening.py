@@ -78,8 +78,8 @@ def _blocks(rows: Rows) -> Iterator[Block]:
 def _failed(x: Array, nan_padding: bool) -> Array:
     """(B, m) → (B,). Even where NaN is padding, a row of nothing else has no data."""
     if nan_padding and x.size:
-        return np.isinf(x).any(axis=1) | np.isnan(x).all(axis=1)
-    return ~np.isfinite(x).all(axis=1)
+        return np.logical_or(np.isinf(x).any(axis=1), np.isnan(x).all(axis=1))
+    return np.logical_not(np.isfinite(x).all(axis=1))
 
 
 def _check_theta(rows: Rows, numbers: Array, theta: Array) -> None:

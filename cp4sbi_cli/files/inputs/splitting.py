@@ -25,16 +25,18 @@ def split_table(table: Variable, request: Request, alone: bool) -> dict[Kind, Va
         if not alone and request.key(kind) in (stem(file), file):
             return {kind: table}
     named = file_kind(file)
-    if not alone and named not in (None, "theta", "x") and (whole := _whole(named, request)):
-        return {whole: table}
-    if (parts := _split(table, request, alone)) is not None:
+    if not alone and not _mixed(table, request):
+        shown = _kind_of_columns(table, request) if named in (None, "x") else None
+        if whole := _whole(shown, request) or _whole(named, request):
+            return {whole: table}
+        if named is not None and (request.role != "points" or named == "x"):
+            return {}
+    elif (parts := _split(table, request, alone)) is not None:
         return parts
-    if alone and len(request.needed) == 1 and (named != "theta" or request.role == "points"):
-        return {request.needed[0]: table}
-    whole = _whole(_kind_of_columns(table, request) or named, request)
-    if whole is None and len(request.needed) == 1 and named is None:
-        whole = request.needed[0]
-    return {whole: table} if whole else {}
+    elif not alone and named == "x" and "x" in request.wanted:
+        return {"x": table}
+    only = len(request.needed) == 1 and (named != "theta" or request.role == "points")
+    return {request.needed[0]: table} if only else {}
 
 
 def _whole(kind: Kind | None, request: Request) -> Kind | None:
@@ -46,14 +48,14 @@ def _whole(kind: Kind | None, request: Request) -> Kind | None:
 
 def _kind_of_columns(table: Variable, request: Request) -> Kind | None:
     kinds = {column_kind(name) for name in table.names or () if not is_index(name)}
-    if file_kind(table.place.file) == "theta" or len(kinds) != 1:
+    if len(kinds) != 1:
         return None
     return "reference_draws" if kinds == {"theta"} and request.role == "reference" else kinds.pop()
 
 
 def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variable] | None:
     """θ and x as columns of the table; None if it is all one array."""
-    if len(table.shape) > 2 or not table.shape or (not alone and not _mixed(table, request)):
+    if len(table.shape) > 2 or not table.shape:
         return None
     names = table.names or tuple(map(str, range(table.shape[-1])))
     if len(names) != table.shape[-1]:
@@ -61,7 +63,7 @@ def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variabl
     theta, x = _marked(table, names, request)
     used = {*theta, *x}
     rest = [i for i, name in enumerate(names) if i not in used and not is_index(name)]
-    if not theta and not request.columns("x") and _is_all_x(len(x) + len(rest), request):
+    if not theta and not request.columns("x") and _is_all_x(len(x) + len(rest), request, alone):
         return None
     if theta and not x and request.role != "points":
         x, rest = [i for i in rest if not is_weight(names[i])], []
@@ -81,10 +83,11 @@ def _mixed(table: Variable, request: Request) -> bool:
     kinds = {column_kind(name) for name in names}
     if {"theta", "x"} <= kinds:
         return True
-    if file_kind(table.place.file) == "theta" or stem(table.place.file).casefold() == "x":
+    named = file_kind(table.place.file)
+    if named not in (None, "x") or stem(table.place.file).casefold() == "x":
         return False
     told = request.columns("x") or request.columns("theta") or locate(request.names("theta"), names)
-    return bool(told or kinds - {None})
+    return bool(told or len({column_kind(name) for name in names if not is_index(name)}) > 1)
 
 
 def _marked(table: Variable, names: tuple[str, ...], request: Request) -> list[list[int]]:
@@ -105,10 +108,14 @@ def _marked(table: Variable, names: tuple[str, ...], request: Request) -> list[l
     return [marked["theta"], marked["x"]]
 
 
-def _is_all_x(width: int, request: Request) -> bool:
+def _is_all_x(width: int, request: Request, alone: bool) -> bool:
     """Observations with the columns x, y, z are not one column of x and two others."""
     shape = request.expected.x_shape
-    return request.role != "simulations" and shape is not None and math.prod(shape) == width
+    return (
+        (request.role != "simulations" or not alone)
+        and shape is not None
+        and math.prod(shape) == width
+    )
 
 
 def _report(

@@ -200,7 +200,8 @@ class _Member:
 
     def __getitem__(self, index: Index, /) -> Array:
         rank = len(self.records.shape)
-        return self.records[index[:rank]][self.name][(..., *index[rank:])]
+        member: Array = self.records[index[:rank]][self.name]
+        return member[(slice(None),) * rank + index[rank:]]
 
 
 def _records(place: Place, values: Values, dtype: np.dtype[Any]) -> Node:

@@ -54,10 +54,8 @@ _DIAGNOSTICS = _words(
 )
 _WEIGHTS = re.compile(r"(.*weights?|logw|logwt|lnw|lw|wts?)")
 _COLUMNS: dict[Kind, re.Pattern[str]] = {
-    kind: re.compile(rf"({prefixes})(\d+|[\W_].*)?", re.IGNORECASE)
-    for kind, prefixes in dict[Kind, str](
-        theta="theta|θ|parameters?|params?", x="x|data|obs|observations?|summary"
-    ).items()
+    "theta": re.compile(r"(theta|θ|parameters?|params?)(\d+|[\W_].*)?", re.IGNORECASE),
+    "x": re.compile(r"(x|data|obs|observations?|summary)(\d+|[\W_].*)?", re.IGNORECASE),
 }
 # The first word found decides: theta_obs.npy is θ, and posterior_theta.npy is draws.
 _FILE_WORDS: tuple[tuple[Kind, frozenset[str]], ...] = (

@@ -41,7 +41,7 @@ class Weights:
         if not self.resample:
             raise InputError(
                 f"{file}: the draws are weighted by {self.name}. Pass --weights resample to "
-                "draw equally weighted ones from them, or --weights ignore if these are not weights."
+                "make them equally weighted, or --weights ignore if it is something else."
             )
         # Keyed by the row's own weights, so that its position in the input does not matter.
         rng = np.random.default_rng(zlib.crc32(values.tobytes()))

@@ -38,10 +38,10 @@ class DatasetValues:
             ) from error
         if missing.size:
             values = np.where(np.isin(values, missing), np.nan, values)
-        return values if (scale, offset) == (1, 0) else values * scale + offset
+        return values if scale == 1 and offset == 0 else values * np.float64(scale) + offset
 
     @cached_property
-    def _coding(self) -> tuple[Array, np.float64, np.float64]:
+    def _coding(self) -> tuple[Array, float, float]:
         _check_storage(self.place, self.dataset, 0)
         attrs = self.dataset.attrs if self.dataset.dtype.kind in "iuf" else {}
         marks = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
@@ -49,7 +49,7 @@ class DatasetValues:
         # Outside netCDF, a scale_factor is as likely to be a cosmologist's.
         packed = attrs if "DIMENSION_LIST" in attrs else {}
         scale, offset = packed.get("scale_factor", 1), packed.get("add_offset", 0)
-        return missing[~np.isnan(missing)], *(np.float64(np.ravel(v)[0]) for v in (scale, offset))
+        return missing[~np.isnan(missing)], np.ravel(scale).item(0), np.ravel(offset).item(0)
 
 
 def _check_storage(place: Place, dataset: h5py.Dataset, depth: int) -> None:

@@ -38,13 +38,17 @@ def number(cell: str, decimal: Decimal) -> float | None:
     >>> number("−1.234,5", "comma"), number("1,5", "point"), number("NA", "point")
     (-1234.5, None, nan)
     """
-    text = cell.strip().lower()
-    if text in _MISSING:
+    if is_missing(cell):
         return math.nan
-    text = text.translate(_SPELLINGS)
+    text = cell.strip().lower().translate(_SPELLINGS)
     if _PATTERNS[decimal].fullmatch(text):
         return float(text.translate(_TO_PYTHON[decimal]))
     return _WORDS.get(text)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty or says NA."""
+    return cell.strip().lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz, mapped a slab at a time and never unpickled."""
 
 import contextlib
+import errno
 import math
 import shutil
 import struct
@@ -32,6 +33,8 @@ from cp4sbi_cli.files.inputs.tree import (
 )
 
 _SLAB_BYTES = 2**25
+_BAD_HEADER = (ValueError, SyntaxError, TokenError, TypeError)
+_DAMAGE = (*_BAD_HEADER, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 # A file on disk, and where in it the .npy starts.
 _Storage = Callable[[], tuple[Path | IO[bytes], int]]
@@ -101,10 +104,10 @@ def _damage(place: Place) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        *(ValueError, EOFError, SyntaxError, TokenError, TypeError, RuntimeError),
-        *(zipfile.BadZipFile, zlib.error, struct.error),
-    ) as error:
+    except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            folder = tempfile.gettempdir()
+            raise OSError(f"{place}: no room to unpack it in {folder}. Set TMPDIR.") from error
         raise InputError(
             f"{place} is truncated or damaged ({error}). Copy or write the file again."
         ) from error

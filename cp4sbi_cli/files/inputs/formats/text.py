@@ -7,8 +7,9 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from cp4sbi_cli import limits
 from cp4sbi_cli.errors import InputError
@@ -86,5 +87,7 @@ def _open(path: Path) -> IO[bytes]:
             if len(names) != 1:
                 raise InputError(f"{path} is an archive of {len(names)} files. Unpack it first.")
             return archive.open(names[0])
-    opener = next((opener for mark, opener in _COMPRESSED if start.startswith(mark)), open)
-    return opener(path, "rb")  # type: ignore[operator]
+    opener: Callable[..., Any] = next(
+        (opener for mark, opener in _COMPRESSED if start.startswith(mark)), open
+    )
+    return opener(path, "rb")

@@ -18,9 +18,7 @@ def torch_tree(place: Place, path: Path) -> Node:
 
     try:
         if mapped := zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-            limits.check(f"{place}: the unpacked size in bytes", size, limits.STORED_BYTES)
+            _check_archive(place, path)
         with warnings.catch_warnings(action="ignore"):
             saved = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
     except InputError:
@@ -39,3 +37,14 @@ def torch_tree(place: Place, path: Path) -> Node:
         # Which item is which is for --theta-key 0 and --x-key 1 to say.
         saved = dict(enumerate(saved))
     return memory_tree(place, saved, "unknown")
+
+
+def _check_archive(place: Place, path: Path) -> None:
+    """torch does not look at the checksums that it writes."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        size = sum(member.file_size for member in members)
+        limits.check(f"{place}: the unpacked size in bytes", size, limits.STORED_BYTES)
+        # They are all zero where the writer turned them off.
+        if any(member.CRC for member in members) and archive.testzip():
+            raise zipfile.BadZipFile("a checksum does not match")
