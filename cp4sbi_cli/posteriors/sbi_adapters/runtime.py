@@ -6,6 +6,7 @@ import random
 import threading
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,6 +71,6 @@ def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
             random.setstate(python_state)
 
 
-def is_learned(embedding: torch.nn.Module) -> bool:
-    """Whether a network does more to x than rescale it."""
-    return any(True for _ in embedding.parameters())
+def samples_like(posterior: Any, known: Any) -> bool:
+    """Whether a posterior is of a known class, or of a subclass that still draws as that does."""
+    return isinstance(posterior, known) and type(posterior).sample is known.sample

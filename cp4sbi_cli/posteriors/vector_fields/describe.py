@@ -7,31 +7,24 @@ import numpy as np
 import torch
 from sbi.inference.posteriors import VectorFieldPosterior
 from sbi.neural_nets.estimators import flowmatching_estimator as flows
-from sbi.neural_nets.estimators import score_estimator as scores
 from sbi.neural_nets.net_builders import vector_field_nets as nets
 
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.posteriors.from_sbi.digest import digest
 from cp4sbi_cli.posteriors.from_sbi.embedding import accepts_nan, describe_embedding
 from cp4sbi_cli.posteriors.recipe import Recipe
-from cp4sbi_cli.posteriors.sbi_adapters.runtime import to_numpy
+from cp4sbi_cli.posteriors.sbi_adapters.embed_once import FIELD_ESTIMATORS
+from cp4sbi_cli.posteriors.sbi_adapters.runtime import samples_like, to_numpy
 from cp4sbi_cli.posteriors.vector_fields.numpy_field import check_probes
 from cp4sbi_cli.posteriors.vector_fields.process import PACES, Grid, Process
 from cp4sbi_cli.posteriors.vector_fields.torch_field import denoised_from
-
-_KNOWN_ESTIMATORS = (
-    scores.VEScoreEstimator,
-    scores.VPScoreEstimator,
-    scores.SubVPScoreEstimator,
-    flows.FlowMatchingEstimator,
-)
 
 # Random Fourier features make a field ripple in time, and a user's own network may do anything.
 _MORE_STEPS_UNLESS_SMOOTH = 5
 
 
 def describe(posterior: Any) -> Recipe | None:
-    if not isinstance(posterior, VectorFieldPosterior):
+    if not samples_like(posterior, VectorFieldPosterior):
         return None
     estimator = posterior.vector_field_estimator.eval()
     is_flow = isinstance(_unmasked(estimator), flows._FlowMatchingSDE)
@@ -97,7 +90,7 @@ def _table(estimator: Any, is_flow: bool, sampler: str) -> Grid:
 
 def _tuned(common: Recipe, estimator: Any) -> Recipe | None:
     """The recipe that runs the network in NumPy, if that reproduces sbi's values."""
-    if type(estimator) not in _KNOWN_ESTIMATORS or not _is_default(estimator.net):
+    if type(estimator) not in FIELD_ESTIMATORS or not _is_default(estimator.net):
         return None
     embedding = describe_embedding(estimator.embedding_net)
     settings = {

@@ -20,8 +20,9 @@ class Pace:
     step: float  # a length of step that is accurate enough there
 
 
-# The SDE forgets early errors, and the ODE's late ones are small. See benchmarks/steps.py.
-PACES = {"sde": Pace(-2.0, 4.0, 0.42), "ode": Pace(-1.3, 2.5, 0.35)}
+# Chosen so that a normal posterior down to 1/100 of the prior's width is within 2% of its own.
+# The SDE forgets early errors, so it can hurry at first.
+PACES = {"sde": Pace(-3.3, 5.0, 0.48), "ode": Pace(-2.0, 3.5, 0.4)}
 
 
 @dataclass(frozen=True)
