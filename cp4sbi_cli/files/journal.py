@@ -70,6 +70,8 @@ class Journal:
             if count:
                 rows += count
                 yield _unpacked(payload)
+            elif zlib.crc32(payload) != self._salt:
+                break
         if rows < self.rows:
             raise InputError(f"{self.path} was changed by another job. Give each its own output.")
 

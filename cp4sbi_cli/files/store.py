@@ -46,6 +46,7 @@ class Header:
     provenance: Provenance = field(default_factory=Provenance)
     # HDF5 attributes for readers with h5py alone: path of a group or array → name → value.
     attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    format_version: int | None = field(default=None, compare=False)  # as found when reading
 
 
 def write_stored(output: PathLike, header: Header, arrays: Arrays, force: bool) -> None:
@@ -185,7 +186,8 @@ def _header(path: PathLike, file: h5py.File, kind: str | None) -> Header:
                 "this release reads. Upgrade cp4sbi."
             )
         provenance = Provenance(**json.loads(file.attrs["provenance"]))
-        return Header(found, dict(json.loads(file.attrs["settings"])), provenance)
+        settings = dict(json.loads(file.attrs["settings"]))
+        return Header(found, settings, provenance, format_version=version)
 
 
 def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:

@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def open_posterior(source: PosteriorSource | None, loading: LoadOptions) -> Post
     """None stands for draws that are stored in the input."""
     posterior: Posterior | None
     if source is None or hasattr(source, "given"):
-        posterior = source
+        posterior = cast(Posterior | None, source)
     elif is_plugin(source):
         posterior = PluginPosterior(UserCode(str(source)))
     elif isinstance(source, str | os.PathLike) or _is_from_sbi(source):
@@ -42,10 +43,10 @@ def posterior_label(source: PosteriorSource | None) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else "the posterior"
 
 
-def files_behind(*sources: object) -> list[str]:
+def files_behind(*sources: object) -> list[Path]:
     """The paths among posteriors, plugins and stored objects, which no output may replace."""
     named = [str(source) for source in sources if isinstance(source, str | os.PathLike)]
-    return [name.rsplit(":", 1)[0] if is_plugin(name) else name for name in named]
+    return [Path(name.rsplit(":", 1)[0] if is_plugin(name) else name) for name in named]
 
 
 def probe_draws(posterior: Posterior, x: Array) -> Array:

@@ -255,7 +255,7 @@ def _in_prior(prior: Prior, order: Array, points: Array) -> Array:
 
 
 def _in_box(low: Array, high: Array, points: Array) -> Array:
-    return ((points >= low) & (points <= high)).all(axis=1)
+    return np.all((points >= low) & (points <= high), axis=1)
 
 
 def _row_hash(row: Row) -> int:

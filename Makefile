@@ -1,0 +1,48 @@
+PYTHON ?= python3
+# Set to PyTorch's index of CPU builds to spare several GB on Linux.
+TORCH_INDEX ?=
+
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+CP4SBI := $(BIN)/cp4sbi
+POSTERIOR := --posterior sample_data/posterior.h5
+INSTALLED := .venv/.installed
+
+.PHONY: install demo test lint sample-data clean
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt $(shell find cp4sbi_cli -name '*.[ch]')
+	$(PYTHON) -m venv .venv
+	$(if $(TORCH_INDEX),$(PIP) --no-deps --index-url $(TORCH_INDEX) torch)
+	$(PIP) --editable '.[dev]'
+	touch $@
+
+demo: install
+	@mkdir -p demo
+	$(CP4SBI) score sample_data/calibration.h5 $(POSTERIOR) -o demo/scores.h5 --force
+	$(CP4SBI) calibrate demo/scores.h5 -o demo/auto.h5 --force
+	$(CP4SBI) calibrate demo/scores.h5 --method locart -o demo/locart.h5 --force
+	for method in cdf global self; do \
+	  $(CP4SBI) calibrate demo/scores.h5 --method $$method -o demo/$$method.h5 --force >/dev/null \
+	  || exit; done
+	$(CP4SBI) region demo/auto.h5 sample_data/observations.h5 $(POSTERIOR) \
+	  -o demo/regions.h5 --plot demo/regions.png --force
+	$(CP4SBI) evaluate demo/auto.h5 demo/locart.h5 demo/cdf.h5 demo/global.h5 demo/self.h5 \
+	  --test sample_data/test.h5 --reference sample_data/reference.h5 $(POSTERIOR) \
+	  --report demo/report.html --force
+	@echo "Open demo/regions.png and demo/report.html."
+
+test: install
+	$(BIN)/python -m pytest --quiet --numprocesses 2
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sample-data: install
+	PATH="$(CURDIR)/$(BIN):$$PATH" bash sample_data/build.sh
+
+clean:
+	rm -rf .venv build demo *.egg-info

@@ -1,0 +1,26 @@
+"""`inspect`: what a file is, and how it was made."""
+
+from dataclasses import dataclass
+
+from cp4sbi_cli.files.calibrator import Calibrator
+from cp4sbi_cli.files.rows import PathLike
+from cp4sbi_cli.files.scores import Scores
+from cp4sbi_cli.files.store import Header, array_shapes, read_header, stored_kind
+from cp4sbi_cli.posteriors.packed import packed_info
+
+_READERS = {"posterior": packed_info, "scores": Scores.load, "calibrator": Calibrator.load}
+
+
+@dataclass(frozen=True)
+class Inspection:
+    path: str
+    header: Header | None  # None for an HDF5 file that is not ours
+    shapes: dict[str, tuple[int, ...]]
+    contents: object  # what the reader of its kind gives, if it has one
+
+
+def inspect(path: PathLike) -> Inspection:
+    shapes = array_shapes(path)
+    header = read_header(path) if stored_kind(path) else None
+    contents = _READERS[header.kind](path) if header and header.kind in _READERS else None
+    return Inspection(str(path), header, shapes, contents)
