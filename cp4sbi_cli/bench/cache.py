@@ -1,9 +1,8 @@
 """The costly steps of an experiment. Each runs when first needed and leaves a file behind."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -116,11 +115,26 @@ class Trained:
         return self._scores(f"calibration-{number}", self.unit.calibration_rows)
 
     @cached_property
+    def reference(self) -> Path | None:
+        return self.cache.reference(self.task)
+
+    @cached_property
+    def replay(self) -> Replay:
+        test = self.test_scores
+        return Replay.of(test.recipe, test.label, self.posterior, None, LoadOptions())
+
+    @cached_property
     def reference_scores(self) -> Arrays | None:
         """What `score_reference` gives."""
-        if (reference := self.cache.reference(self.task)) is None:
+        if self.reference is None:
             return None
-        return self._arrays("reference-scores", partial(score_reference, reference))
+        path = self.folder / "reference-scores.npz"
+        if not path.exists():
+            arrays = score_reference(self.reference, self.replay, self.cache.execution)
+            with replacing(path, force=True) as temporary, temporary.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+        with damage_in(path), np.load(path) as stored:
+            return dict(stored)
 
     def _seed(self, role: str) -> int:
         # Not by estimator: estimators are compared on the same simulations.
@@ -140,17 +154,6 @@ class Trained:
             resume=True,
             execution=self.cache.execution,
         )
-
-    def _arrays(self, name: str, compute: Callable[[Replay, Execution], Arrays]) -> Arrays:
-        path = self.folder / f"{name}.npz"
-        if not path.exists():
-            recipe = self.test_scores.recipe
-            replay = Replay.of(recipe, self.test_scores.label, self.posterior, None, LoadOptions())
-            arrays = compute(replay, self.cache.execution)
-            with replacing(path, force=True) as temporary, temporary.open("wb") as file:
-                np.savez(file, allow_pickle=False, **arrays)
-        with damage_in(path), np.load(path) as stored:
-            return dict(stored)
 
 
 def make_folder(folder: Path) -> Path:

@@ -1,22 +1,25 @@
 """cp4sbi bench"""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from cp4sbi_cli.commands.frame import Outcome, command
-from cp4sbi_cli.commands.options import Force, Output, Seed, numbers
+from cp4sbi_cli.commands.options import Force, Output, RunFlags, Seed, numbers
 from cp4sbi_cli.commands.reading import ReadFlags
-from cp4sbi_cli.errors import log
+from cp4sbi_cli.errors import InputError, log
 
 app = typer.Typer(
     name="bench",
     help="The paper's simulators and experiments: try the tool with no model of your own.",
     no_args_is_help=True,
 )
+
+_METHODS = ("auto", "locart", "cdf", "global", "self", "hdr")
+_SIZES = "Sizes, fixed for one cache"
 
 Sbibm = Annotated[
     Path | None,
@@ -28,6 +31,22 @@ Sbibm = Annotated[
 MaxEpochs = Annotated[
     int | None, typer.Option(help="Stop training early.", show_default="until it converges")
 ]
+
+
+@dataclass(frozen=True)
+class SizeFlags:
+    draws: Annotated[
+        int,
+        typer.Option(help="Draws per row, from each posterior.", rich_help_panel=_SIZES),
+    ] = 1000
+    test_rows: Annotated[
+        int, typer.Option(help="Fresh rows for the coverage.", rich_help_panel=_SIZES)
+    ] = 2000
+    observations: Annotated[
+        int,
+        typer.Option(help="For the MAE, where the posterior is exact.", rich_help_panel=_SIZES),
+    ] = 500
+    max_epochs: MaxEpochs = None
 
 
 @app.command()
@@ -142,3 +161,90 @@ def train(
     files = {"output": output, "held_out": held_out, "trained_on": trained_on}
     document = {**files, "estimator": estimator, **asdict(done)}
     return Outcome(document, lambda console: show_facts(console, facts))
+
+
+@app.command()
+@command
+def run(
+    sizes: SizeFlags,
+    running: RunFlags,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="Where to write the tables and heat maps."
+        ),
+    ] = None,
+    task: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A[,B…]", help="Tasks.", show_default="the ten benchmarks"),
+    ] = None,
+    estimator: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A[,B…]", help="npe, nsf, npse or fmpe.", show_default="npe"),
+    ] = None,
+    budget: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="N[,N…]", help="Simulations: 80% train, 20% calibrate.", show_default="10000"
+        ),
+    ] = None,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A[,B…]",
+            help="Methods of calibrate, each alone or with +split, +cross-fit or +learn-from.",
+            show_default=", ".join(_METHODS),
+        ),
+    ] = None,
+    posteriors: Annotated[int, typer.Option(help="Posteriors to train for each.")] = 3,
+    sets: Annotated[int, typer.Option(help="Calibration sets for each posterior.")] = 5,
+    first: Annotated[
+        int, typer.Option(help="The first posterior's number: other numbers, other seeds.")
+    ] = 0,
+    alpha: Annotated[float, typer.Option(help="Miscoverage: 0.1 gives 90% regions.")] = 0.1,
+    volumes: Annotated[
+        bool, typer.Option("--volumes", help="Measure volumes beyond two parameters too.")
+    ] = False,
+    sbibm: Sbibm = None,
+    cache: Annotated[
+        Path,
+        typer.Option(metavar="FOLDER", help="Keeps every finished step, so a rerun resumes."),
+    ] = Path("bench-cache"),
+    shard: Annotated[
+        str,
+        typer.Option(
+            metavar="i/N", help="Fill part i (from 0) of N of the cache.", rich_help_panel="Running"
+        ),
+    ] = "0/1",
+    force: Force = False,
+) -> Outcome:
+    """Run the paper's experiment: tasks × estimators × budgets × repeats × methods."""
+    from cp4sbi_cli.bench.cache import Cache
+    from cp4sbi_cli.bench.design import Design, Sizes, Variant
+    from cp4sbi_cli.bench.run import run_experiment
+    from cp4sbi_cli.bench.tables import show_finished
+    from cp4sbi_cli.bench.tasks import BENCHMARKS
+
+    budgets = _listed(budget) or ("10000",)
+    if not all(text.isdecimal() for text in budgets):
+        raise InputError("--budget takes whole numbers separated by commas, as in 2000,10000.")
+    design = Design(
+        tasks=_listed(task) or tuple(benchmark.name for benchmark in BENCHMARKS),
+        estimators=_listed(estimator) or ("npe",),
+        budgets=tuple(dict.fromkeys(map(int, budgets))),
+        variants=tuple(map(Variant.parse, _listed(method) or _METHODS)),
+        posteriors=posteriors,
+        sets=sets,
+        first=first,
+        alpha=alpha,
+        volumes=volumes,
+    )
+    store = Cache(cache, Sizes(**asdict(sizes)), sbibm, running.options())
+    finished = run_experiment(design, store, output, shard, force)
+    document = {"cache": cache, "alpha": alpha, **asdict(finished)}
+    return Outcome(document, lambda console: show_finished(console, finished))
+
+
+def _listed(texts: list[str] | None) -> tuple[str, ...]:
+    """The distinct values of an option that is repeated, comma-separated or both."""
+    return tuple(dict.fromkeys(part.strip() for text in texts or () for part in text.split(",")))

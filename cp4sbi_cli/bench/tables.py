@@ -1,0 +1,44 @@
+"""An experiment's means as tables: a row for each task, a column for each method."""
+
+from collections.abc import Sequence
+
+from rich.console import Console
+
+from cp4sbi_cli.bench.results import METRICS, Finished, Summary
+from cp4sbi_cli.bench.tasks import TASKS
+from cp4sbi_cli.reports.terminal import table
+
+
+def show_finished(console: Console, finished: Finished) -> None:
+    """One table for each metric, then the files."""
+    for metric in METRICS:
+        if chosen := [summary for summary in finished.summaries if summary.metric == metric]:
+            headings, *rows = _rows(chosen)
+            shown = table(*headings, text=2)
+            for row in rows:
+                shown.add_row(*row)
+            console.print(f"{metric}: mean (standard error)", shown, "", sep="\n")
+    console.print(f"Posteriors measured: {finished.posteriors}.")
+    if finished.files:
+        console.print(f"Wrote {', '.join(map(str, finished.files))}.", soft_wrap=True)
+
+
+def area_table(summaries: Sequence[Summary]) -> str:
+    """The mean area of the two-parameter tasks' regions, in Markdown."""
+    headings, *rows = _rows(
+        [s for s in summaries if s.metric == "mean_volume" and len(TASKS[s.task].names) == 2]
+    )
+    lines = [f"| {' | '.join(row)} |" for row in (headings, ["---"] * len(headings), *rows)]
+    return "\n".join(["Mean area of the regions (standard error).", "", *lines, ""])
+
+
+def _rows(summaries: Sequence[Summary]) -> list[list[str]]:
+    """Headings, then rows, for summaries of one metric."""
+    methods = list(dict.fromkeys(summary.method for summary in summaries))
+    cells: dict[tuple[str, ...], dict[str, str]] = {}
+    for s in summaries:
+        key = (s.task, s.estimator, f"{s.budget:,}", f"{s.posteriors} × {s.runs // s.posteriors}")
+        error = "" if s.stderr is None else f" ({s.stderr:.2g})"
+        cells.setdefault(key, {})[s.method] = f"{s.mean:#.3g}{error}"
+    rows = [[*key, *(row.get(method, "") for method in methods)] for key, row in cells.items()]
+    return [["task", "estimator", "budget", "repeats", *methods], *rows]
