@@ -8,6 +8,7 @@ import typer
 
 from cp4sbi_cli.commands import bench
 from cp4sbi_cli.commands.calibrate import calibrate
+from cp4sbi_cli.commands.evaluate import evaluate
 from cp4sbi_cli.commands.inspect import inspect
 from cp4sbi_cli.commands.pack import pack
 from cp4sbi_cli.commands.score import score
@@ -22,7 +23,7 @@ app = typer.Typer(
     "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
 )
 # In the order of use: pack, score, calibrate, region, evaluate, inspect; then bench.
-for subcommand in (pack, score, calibrate, inspect):
+for subcommand in (pack, score, calibrate, evaluate, inspect):
     app.command()(subcommand)
 app.add_typer(bench.app)
 

@@ -64,7 +64,7 @@ def _layer_norm(arrays: Arrays) -> Layer:
 
 _LAYERS: dict[str, Callable[[Arrays], Layer]] = {
     "standardize": _standardize,
-    "linear": lambda arrays: Dense(arrays["weight"], arrays["bias"]),
+    "linear": lambda arrays: Dense(arrays["weight"], arrays["bias"]).__call__,
     "layer_norm": _layer_norm,
     "relu": lambda _: lambda values: np.maximum(values, 0),
     "tanh": lambda _: np.tanh,
