@@ -13,26 +13,31 @@ from cp4sbi_cli.version import VERSION as __version__
 if TYPE_CHECKING:
     from cp4sbi_cli.execution.options import Execution
     from cp4sbi_cli.files.calibrator import Calibrator
+    from cp4sbi_cli.files.evaluation import Evaluation
     from cp4sbi_cli.files.inputs.options import ReadOptions
     from cp4sbi_cli.files.scores import Scores
     from cp4sbi_cli.pipeline.calibrate import calibrate
+    from cp4sbi_cli.pipeline.evaluate import evaluate
     from cp4sbi_cli.pipeline.pack import pack
     from cp4sbi_cli.pipeline.score import score
     from cp4sbi_cli.posteriors.protocol import LoadOptions
 
 _HOMES = {
     "Calibrator": "files.calibrator",
+    "Evaluation": "files.evaluation",
     "Execution": "execution.options",
     "LoadOptions": "posteriors.protocol",
     "ReadOptions": "files.inputs.options",
     "Scores": "files.scores",
     "calibrate": "pipeline.calibrate",
+    "evaluate": "pipeline.evaluate",
     "pack": "pipeline.pack",
     "score": "pipeline.score",
 }
 
 __all__ = [
     "Calibrator",
+    "Evaluation",
     "Execution",
     "InputError",
     "LoadOptions",
@@ -40,6 +45,7 @@ __all__ = [
     "Scores",
     "__version__",
     "calibrate",
+    "evaluate",
     "pack",
     "score",
 ]

@@ -25,14 +25,15 @@ def share(hits: int, n: int) -> Estimate:
     return Estimate(hits / n, (low, high))
 
 
-def mean(values: Array, inflation: float = 1.0) -> Estimate:
-    """A mean with Student's interval, for a variance `inflation` times that of independent rows."""
+def mean(values: Array, variance: float | None = None) -> Estimate:
+    """A mean with Student's interval, from the values' own variance unless another is given."""
     from scipy.special import stdtrit
 
     n, centre = len(values), float(values.mean())
     if n < 2:
         return Estimate(centre, None)
-    half = float(stdtrit(n - 1, 1 - TAIL) * np.sqrt(inflation * values.var(ddof=1) / n))
+    variance = values.var(ddof=1) if variance is None else variance
+    half = float(stdtrit(n - 1, 1 - TAIL) * np.sqrt(variance / n))
     return Estimate(centre, (centre - half, centre + half))
 
 
@@ -45,6 +46,6 @@ def median(values: Array) -> Estimate:
     from scipy.special import bdtr
 
     ordered, n = np.sort(values), len(values)
-    centre = float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
+    centre = (float(ordered[(n - 1) // 2]) + float(ordered[n // 2])) / 2
     rank = int((bdtr(np.arange(n), n, 0.5) <= TAIL).sum())
     return Estimate(centre, (float(ordered[rank - 1]), float(ordered[-rank])) if rank else None)

@@ -1,0 +1,96 @@
+"""Coverage of test rows: overall, leaf by leaf, and level by level."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.methods.cutoffs import cutoffs, leaf_of, raw_cutoffs
+from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
+from cp4sbi_cli.metrics.estimate import Estimate, share
+from cp4sbi_cli.metrics.law import MissLaw
+from cp4sbi_cli.scores.summaries import Scored
+
+_CURVE_ALPHAS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.32, 0.2, 0.1, 0.05, 0.01)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Misses among some test rows, beside what a sound calibrator would miss."""
+
+    misses: int
+    law: MissLaw
+
+    @property
+    def coverage(self) -> Estimate | None:
+        return share(self.law.rows - self.misses, self.law.rows) if self.law.rows else None
+
+    @property
+    def p_value(self) -> float:
+        """The chance that a sound calibrator falls this far below nominal."""
+        return float(self.law.p_values()[self.misses])
+
+    def lowest_passing(self, level: float) -> float | None:
+        """The least coverage whose p-value exceeds `level`; None if even the worst one's does."""
+        passing = self.law.p_values() > level
+        return None if passing.all() else 1 - (int(passing.sum()) - 1) / self.law.rows
+
+
+@dataclass(frozen=True)
+class LeafCoverage:
+    rule: str
+    n_calibration: int
+    n_test: int
+    coverage: Estimate | None  # None for a leaf that no test row reached
+    p_value: float
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """None where there are too few rows or draws for the level."""
+
+    alpha: float
+    coverage: Estimate | None
+    raw_coverage: Estimate | None
+
+
+def covered(rule: Rule, rows: Scored, alpha: float) -> Array:
+    """(N,) whether each row's true θ is in its region."""
+    return rows.score <= cutoffs(rule, rows, alpha)
+
+
+def tallies(rule: Rule, rows: Scored, inside: Array, alpha: float) -> tuple[Tally, list[Tally]]:
+    """Of all the rows, and of each leaf. `inside` is (N,), from `covered`."""
+    leaves, leaf = rule.leaves(alpha), leaf_of(rule, rows)
+    tested = np.bincount(leaf[~rows.flagged], minlength=len(leaves)).tolist()
+    missed = np.bincount(leaf[~inside], minlength=len(leaves)).tolist()
+    whole = Tally(sum(missed), MissLaw(leaves, tested, alpha, int(rows.flagged.sum())))
+    parts = zip(leaves, tested, missed, strict=True)
+    return whole, [Tally(misses, MissLaw([one], [m], alpha)) for one, m, misses in parts]
+
+
+def leaf_coverage(tally: Tally) -> LeafCoverage:
+    (leaf,) = tally.law.leaves
+    return LeafCoverage(leaf.rule, leaf.size, tally.law.rows, tally.coverage, tally.p_value)
+
+
+def raw_coverage(rows: Scored, alpha: float) -> Estimate | None:
+    """Of the posterior's own regions; None with too few draws for α."""
+    return _coverage(rows, partial(raw_cutoffs, rows, alpha))
+
+
+def coverage_curve(rule: Rule, rows: Scored, alpha: float) -> tuple[CurvePoint, ...]:
+    """Coverage against nominal level, from 10% to 99% and at `alpha`."""
+    return tuple(
+        CurvePoint(a, _coverage(rows, partial(cutoffs, rule, rows, a)), raw_coverage(rows, a))
+        for a in sorted({*_CURVE_ALPHAS, alpha}, reverse=True)
+    )
+
+
+def _coverage(rows: Scored, limits: Callable[[], Array]) -> Estimate | None:
+    try:
+        return share(int((rows.score <= limits()).sum()), len(rows))
+    except UnsupportedLevel:
+        return None

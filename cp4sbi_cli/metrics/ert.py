@@ -1,0 +1,52 @@
+"""The excess risk of target coverage (ERT): conditional error without a true posterior."""
+
+import math
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.metrics.estimate import Estimate, mean
+from cp4sbi_cli.scores.summaries import Scored
+
+_TREES = 60
+# Each row's outcome also helps to predict its neighbours', which can double the variance.
+_DEPENDENCE = 2.0
+
+
+def ert_features(rows: Scored) -> Array:
+    """(N, ·) the observation, and what its posterior's draws say of it. None depends on θ."""
+    columns = [rows.features, rows.mean, rows.spread, rows.log_variance, rows.log_acceptance]
+    return ranks(np.column_stack(columns))
+
+
+def ranks(values: Array) -> Array:
+    """(N, p) → (N, p) float32 ranks in [0, 1] within each column. Ties stay tied; NaN is last."""
+    ordered = np.sort(values, axis=0)
+    found = [np.searchsorted(*pair) for pair in zip(ordered.T, values.T, strict=True)]
+    return np.stack(found, axis=1).astype(np.float32) / len(values)
+
+
+def ert(features: Array, inside: Array, alpha: float, seed: int) -> Estimate:
+    """The mean of sign(h(xᵢ) − t) · (cᵢ − t), with t = 1 − α and cᵢ = 1 for a covered row.
+
+    h predicts c from x without having seen row i, so the expectation is that of
+    ±(P(c = 1 | x) − t): a lower bound on the conditional MAE that is reached when h has the
+    right sign everywhere. Here h is a random forest's out-of-bag prediction.
+    """
+    from sklearn.ensemble import RandomForestRegressor
+
+    excess = inside - (1 - alpha)
+    # A leaf must expect a few misses, or the sign of its mean is noise.
+    leaf = min(2.5 / min(alpha, 1 - alpha), len(inside) / 10) + len(inside) / 200
+    forest = RandomForestRegressor(
+        _TREES,
+        min_samples_leaf=math.ceil(leaf),
+        max_features=0.34,
+        max_samples=0.5,
+        oob_score=True,
+        random_state=seed % 2**32,
+    )
+    signs = np.sign(forest.fit(features, excess).oob_prediction_)
+    # Rows that happen to hold no miss must not look certain.
+    variance = max(float(np.var(signs * excess)), alpha * (1 - alpha))
+    return mean(signs * excess, _DEPENDENCE * variance)
