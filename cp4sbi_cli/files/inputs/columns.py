@@ -8,7 +8,7 @@ from cp4sbi_cli.files.inputs.fields import Field
 from cp4sbi_cli.files.inputs.names import check_distinct, chosen, listed, locate, numbering
 from cp4sbi_cli.files.inputs.request import Request, columns_flag
 from cp4sbi_cli.files.inputs.tree import Table, Variable, squeezed
-from cp4sbi_cli.files.inputs.vocabulary import Kind, is_diagnostic, is_index, is_weight
+from cp4sbi_cli.files.inputs.vocabulary import Kind, column_kind, is_diagnostic, is_index, is_weight
 
 
 def told_columns(kind: Kind, variable: Variable, request: Request) -> Variable:
@@ -18,7 +18,11 @@ def told_columns(kind: Kind, variable: Variable, request: Request) -> Variable:
         if not names or not isinstance(variable.values, Table):
             return variable
         known = request.names(kind) or ()
-        kept = [i for i, name in enumerate(names) if name in known or not is_index(name)]
+        labels = {n for n in names if is_index(n) or (n in variable.labels and not column_kind(n))}
+        labels -= set(known)
+        kept = [i for i, name in enumerate(names) if name not in labels]
+        if remarks := [name for name in names if name in labels and not is_index(name)]:
+            log.info(f"{variable.place}: not using {listed(remarks)}, which hold no numbers.")
         return variable.take(kept) if 0 < len(kept) < len(names) else variable
     if variable.picked:
         return variable

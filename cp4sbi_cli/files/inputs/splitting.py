@@ -39,6 +39,10 @@ def split_table(table: Variable, request: Request, alone: bool) -> dict[Kind, Va
     return {request.needed[0]: table} if only else {}
 
 
+def _is_label(name: str, table: Variable) -> bool:
+    return is_index(name) or name in table.labels
+
+
 def _whole(kind: Kind | None, request: Request) -> Kind | None:
     """The part that an array of this kind plays in the request."""
     if kind == "draws" and request.role == "reference" and "draws" not in request.needed:
@@ -47,7 +51,7 @@ def _whole(kind: Kind | None, request: Request) -> Kind | None:
 
 
 def _kind_of_columns(table: Variable, request: Request) -> Kind | None:
-    kinds = {column_kind(name) for name in table.names or () if not is_index(name)}
+    kinds = {column_kind(name) for name in table.names or () if not _is_label(name, table)}
     if len(kinds) != 1:
         return None
     return "reference_draws" if kinds == {"theta"} and request.role == "reference" else kinds.pop()
@@ -62,7 +66,7 @@ def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variabl
         return None
     theta, x = _marked(table, names, request)
     used = {*theta, *x}
-    rest = [i for i, name in enumerate(names) if i not in used and not is_index(name)]
+    rest = [i for i, name in enumerate(names) if i not in used and not _is_label(name, table)]
     if not theta and not request.columns("x") and _is_all_x(len(x) + len(rest), request, alone):
         return None
     if theta and not x and request.role != "points":
@@ -87,7 +91,7 @@ def _mixed(table: Variable, request: Request) -> bool:
     if named not in (None, "x") or stem(table.place.file).casefold() == "x":
         return False
     told = request.columns("x") or request.columns("theta") or locate(request.names("theta"), names)
-    return bool(told or len({column_kind(name) for name in names if not is_index(name)}) > 1)
+    return bool(told or len({column_kind(n) for n in names if not _is_label(n, table)}) > 1)
 
 
 def _marked(table: Variable, names: tuple[str, ...], request: Request) -> list[list[int]]:

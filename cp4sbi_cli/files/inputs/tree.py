@@ -74,6 +74,7 @@ class Variable:
     major: Major = "unknown"
     ordered: bool = True  # False where the file does not record the order of the columns
     picked: bool = False  # its columns are already those that the options list
+    labels: frozenset[str] = frozenset()  # columns of text, such as notes and dates
     chunks: tuple[int, ...] | None = None
     weights: tuple["Variable", ...] = ()  # arrays stored beside it that look like weights
 
@@ -222,4 +223,5 @@ def _records(place: Place, values: Values, dtype: np.dtype[Any]) -> Node:
         return np.stack([records[names[i]] for i in columns], axis=-1)
 
     table = Table(values.shape, tuple(range(len(names))), load)
-    return Variable(place, table, tuple(name.strip() for name in names), "rows")
+    labels = frozenset(name.strip() for name in names if dtype[name].kind in "SUOM")
+    return Variable(place, table, tuple(name.strip() for name in names), "rows", labels=labels)

@@ -65,6 +65,12 @@ FORMS = {
     "sbibm": table("parameter_1,parameter_2,data_1,data_2,data_3", BOTH),
     "named θ": table("mass,angle,x0,x1,x2", BOTH),
     "named x": table("theta_a,theta_b,u,v,w", BOTH),
+    "dates": lines(
+        table("mass,angle,x0,x1,x2", BOTH),
+        lambda i, s: s + (",2024-03-01,1.3.2024," if i else ",day,Tag,notes"),
+    ),
+    "pasted": f"```csv\n{CSV}```\n",
+    "wide digits": lines(CSV, lambda i, s: s.replace("1", "１").replace(".", "．") if i else s),
     "notes": lines(CSV, lambda i, s: s + (',"fine, really"' if i else ",notes")),
     "notes of two lines": lines(CSV, lambda i, s: s + (',"fine,\n""really"""' if i else ",notes")),
 }

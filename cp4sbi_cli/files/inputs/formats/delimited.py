@@ -7,12 +7,14 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError, log
-from cp4sbi_cli.files.inputs.formats.numerals import decimal_mark, number
+from cp4sbi_cli.files.inputs.formats.numerals import decimal_mark, is_number, number
 from cp4sbi_cli.files.inputs.formats.sheets import Sheet, lay_out
 from cp4sbi_cli.files.inputs.formats.text import read_lines
 from cp4sbi_cli.files.inputs.options import ReadOptions
 from cp4sbi_cli.files.inputs.tree import Index, Place, Table, Variable
 
+_QUANTITY = re.compile(r"\W{0,3}\d[\d.,' \xa0]*([eE][+-]?\d+)?\D{0,6}")
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|median|std):?", re.IGNORECASE)
 
 
@@ -35,7 +37,21 @@ def text_tree(place: Place, path: Path, options: ReadOptions) -> Variable:
     if sheet.header is None and not faults:
         return Variable(place, values[:, list(columns)], major="rows")
     names = tuple(sheet.header[i] for i in columns) if sheet.header else None
-    return Variable(place, Table((len(values),), columns, load), names, "rows")
+    blank = np.isnan(values).all(axis=0)
+    labels = frozenset(
+        name
+        for i, name in enumerate(sheet.header or ())
+        if (i in faults or blank[i]) and _is_remarks(sheet, i)
+    )
+    return Variable(place, Table((len(values),), columns, load), names, "rows", labels=labels)
+
+
+def _is_remarks(sheet: Sheet, column: int) -> bool:
+    """Whether a column holds words, dates or nothing; not NaN, or numbers with a unit or a slip."""
+    cells = [row[column] for _, row in sheet.rows() if row[column]]
+    if cells and all(map(is_number, cells)):
+        return False
+    return not any(_QUANTITY.fullmatch(cell) and not _DATE.fullmatch(cell) for cell in cells)
 
 
 def _without_margins(sheet: Sheet, values: Array) -> tuple[int, ...]:

@@ -19,7 +19,8 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
     for word in ("nan", "inf", "infinity")
 }
 _SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "d": "e"}
+    "−–\xa0\u202f\u2009’d０１２３４５６７８９．，－＋",
+    "--   'e0123456789.,-+",
 )
 
 

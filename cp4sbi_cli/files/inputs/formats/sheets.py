@@ -14,7 +14,7 @@ from cp4sbi_cli.files.inputs.vocabulary import column_kind
 _TOP_LINES = 200  # where the header is looked for
 _CELL_LINES = 20
 _BLANK = re.compile(r"[\s,;|\"]*")
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|NUM!|DIV/|VALUE!))")
+_COMMENT = re.compile(r"\s*(%|```|#(?!N/A|NUM!|DIV/|VALUE!))")
 
 _Line = tuple[int, str]  # counted from 1, as editors do
 
