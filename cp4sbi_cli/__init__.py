@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from cp4sbi_cli.files.calibrator import Calibrator
     from cp4sbi_cli.files.evaluation import Evaluation
     from cp4sbi_cli.files.inputs.options import ReadOptions
+    from cp4sbi_cli.files.regions import Regions
     from cp4sbi_cli.files.scores import Scores
     from cp4sbi_cli.pipeline.calibrate import calibrate
     from cp4sbi_cli.pipeline.evaluate import evaluate
     from cp4sbi_cli.pipeline.pack import pack
+    from cp4sbi_cli.pipeline.region import region
     from cp4sbi_cli.pipeline.score import score
     from cp4sbi_cli.posteriors.protocol import LoadOptions
 
@@ -28,10 +30,12 @@ _HOMES = {
     "Execution": "execution.options",
     "LoadOptions": "posteriors.protocol",
     "ReadOptions": "files.inputs.options",
+    "Regions": "files.regions",
     "Scores": "files.scores",
     "calibrate": "pipeline.calibrate",
     "evaluate": "pipeline.evaluate",
     "pack": "pipeline.pack",
+    "region": "pipeline.region",
     "score": "pipeline.score",
 }
 
@@ -42,11 +46,13 @@ __all__ = [
     "InputError",
     "LoadOptions",
     "ReadOptions",
+    "Regions",
     "Scores",
     "__version__",
     "calibrate",
     "evaluate",
     "pack",
+    "region",
     "score",
 ]
 

@@ -11,6 +11,7 @@ from cp4sbi_cli.commands.calibrate import calibrate
 from cp4sbi_cli.commands.evaluate import evaluate
 from cp4sbi_cli.commands.inspect import inspect
 from cp4sbi_cli.commands.pack import pack
+from cp4sbi_cli.commands.region import region
 from cp4sbi_cli.commands.score import score
 from cp4sbi_cli.version import VERSION
 
@@ -23,7 +24,7 @@ app = typer.Typer(
     "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
 )
 # In the order of use: pack, score, calibrate, region, evaluate, inspect; then bench.
-for subcommand in (pack, score, calibrate, evaluate, inspect):
+for subcommand in (pack, score, calibrate, region, evaluate, inspect):
     app.command()(subcommand)
 app.add_typer(bench.app)
 

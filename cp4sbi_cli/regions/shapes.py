@@ -18,6 +18,16 @@ class Exact:
     log_volume: float
     low: Array  # (k,) the smallest box around the region; NaN if it is empty
     high: Array  # (k,)
+    root: Array | None = None  # (k, k) maps the unit ball to an ellipsoid; None for a box
+
+    def uniform(self, n: int, rng: np.random.Generator) -> Array:
+        """(n, k) points uniform in the region."""
+        k = len(self.low)
+        if self.root is None:
+            return rng.uniform(self.low, self.high, (n, k))
+        z = rng.normal(size=(n, k))
+        z *= (rng.random(n) ** (1 / k) / np.linalg.norm(z, axis=1))[:, None]
+        return (self.low + self.high) / 2 + z @ self.root
 
 
 def closed_form(view: View, cutoff: float, rng: np.random.Generator) -> Exact | None:
@@ -50,8 +60,9 @@ def _ellipsoid(function: Symmetric, radius: float) -> Exact:
     mean, matrix = function.whitening.mean, function.whitening.matrix
     k = len(mean)
     ball = 0.5 * k * math.log(math.pi) - math.lgamma(k / 2 + 1) + k * math.log(radius)
-    reach = radius * np.linalg.norm(np.linalg.inv(matrix), axis=0)
-    return Exact(ball + function.whitening.log_scale, mean - reach, mean + reach)
+    root = radius * np.linalg.inv(matrix)
+    reach = np.linalg.norm(root, axis=0)
+    return Exact(ball + function.whitening.log_scale, mean - reach, mean + reach, root)
 
 
 def _empty(view: View) -> Exact:

@@ -58,9 +58,14 @@ class View:
     @property
     def searchable(self) -> bool:
         """Whether the score means something between and beyond the draws."""
-        return (
-            self.seen.function is not None and len(self.seen.draws) > 0 and not self.discrete.any()
-        )
+        return self.seen.function is not None and not self.discrete.any()
+
+    @cached_property
+    def interior(self) -> tuple[Array, Array]:
+        """The box, drawn in by a rounding error: an open end is itself outside the support."""
+        ends = np.array([self.low, self.high])
+        hair = np.where(np.isfinite(ends), 2e-7 * np.abs(ends) + 1e-37, 0.0)
+        return self.low + hair[0], self.high - hair[1]
 
     def score(self, points: Array) -> Array:
         """(n, k) → (n,); +inf outside the support."""
@@ -68,10 +73,14 @@ class View:
         with np.errstate(all="ignore"):
             return self.seen.score(points)
 
+    def holds(self, points: Array, scores: Array, cutoff: float) -> Array:
+        """(n,) whether scored points are in the region; an infinite cutoff gives the support."""
+        return self.seen.contains(points) if cutoff == np.inf else scores <= cutoff
+
     def draws_inside(self, cutoff: float) -> Array:
         return self.seen.draws[self.seen.draw_scores <= cutoff]
 
 
 def within(scores: Array, cutoff: Array | float) -> Array:
-    """Which scores are in the region. Even an infinite cutoff stops at the support."""
+    """Which scores are finite and at most the cutoff."""
     return (scores <= cutoff) & (scores < np.inf)

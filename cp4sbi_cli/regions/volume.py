@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.proposal import Cloud, Proposal, find_proposal, spread_uniforms
 from cp4sbi_cli.regions.shapes import closed_form, supported_share
@@ -50,7 +51,7 @@ UNKNOWN = Volume(math.nan, math.nan)
 
 def default_precision(dim: int) -> float:
     """The relative standard error that is aimed for."""
-    return 0.006 if dim <= 2 else 0.02
+    return 0.005 if dim <= 2 else 0.02
 
 
 def volumes(
@@ -92,8 +93,9 @@ def _without_search(view: View, cutoff: float, rng: np.random.Generator) -> Volu
         return _support(view, rng)
     if view.seen.function is None:
         return _from_stored(view, cutoff)
-    exact = closed_form(view, cutoff, rng)
-    return None if exact is None else Volume(exact.log_volume, 0.0)
+    if (exact := closed_form(view, cutoff, rng)) is not None:
+        return Volume(exact.log_volume, 0.0)
+    return UNKNOWN if view.dim > limits.SEARCH_DIMENSIONS else None
 
 
 def _support(view: View, rng: np.random.Generator) -> Volume:
