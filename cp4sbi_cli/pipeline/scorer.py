@@ -120,7 +120,7 @@ class Scorer:
         embeddings = [row.conditional and row.conditional.embedding for row in rows]
         embedding = np.array([() if e is None else e for e in embeddings], dtype=np.float32)
         arrays = {
-            "row_hash": np.array([_row_hash(row) for row in rows], dtype=np.uint64),
+            "row_hash": np.array([row_hash(row.theta, row.x) for row in rows], dtype=np.uint64),
             "x": kept_x(np.stack([row.x for row in rows]), embedded=embedding.size > 0),
             "embedding": embedding,
             "log_acceptance": np.array([row.drawn.log_acceptance for row in rows]),
@@ -258,6 +258,7 @@ def _in_box(low: Array, high: Array, points: Array) -> Array:
     return np.all((points >= low) & (points <= high), axis=1)
 
 
-def _row_hash(row: Row) -> int:
-    values = row.x.ravel() if row.theta is None else np.concatenate([row.theta, row.x.ravel()])
+def row_hash(theta: Array | None, x: Array) -> int:
+    """What recognises a simulation in any file. `theta` is (d,), in the posterior's order."""
+    values = x.ravel() if theta is None else np.concatenate([theta, x.ravel()])
     return int.from_bytes(hashlib.sha256(canonical_bytes(values)).digest()[:8], "little")

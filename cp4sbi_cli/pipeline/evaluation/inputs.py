@@ -17,8 +17,7 @@ from cp4sbi_cli.files.store import stored_kind
 from cp4sbi_cli.pipeline.opening import PosteriorSource
 from cp4sbi_cli.pipeline.pooling import ScoresSource, listed, pool_scores, reused_rows
 from cp4sbi_cli.pipeline.replay import Opened, Replay
-from cp4sbi_cli.pipeline.scorer import Row, _row_hash
-from cp4sbi_cli.posteriors.drawing import Drawn
+from cp4sbi_cli.pipeline.scorer import row_hash
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 
 TestSource: TypeAlias = Source | ScoresSource
@@ -129,10 +128,9 @@ def _hashes(test: Opened) -> Array:
     """(N,) as scoring would give them, without drawing."""
     step = max(_BLOCK_BYTES // test.rows.info.row_bytes, 1)
     hashes = np.empty(len(test.kept), dtype=np.uint64)
-    undrawn = Drawn(np.empty((0, 0)), None)
     for start in range(0, len(hashes), step):
         block = test.rows.read(test.kept[start : start + step], draws=False)
         assert block.theta is not None
         pairs = zip(test.scorer.parameters(block.theta), block.x, strict=True)
-        hashes[start : start + step] = [_row_hash(Row(x, t, None, undrawn, {})) for t, x in pairs]
+        hashes[start : start + step] = [row_hash(theta, x) for theta, x in pairs]
     return hashes
