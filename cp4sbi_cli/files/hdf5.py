@@ -14,6 +14,8 @@ from cp4sbi_cli.files.rows import PathLike
 # What NFS and Lustre answer to a lock; 524 is the kernel's own ENOTSUPP.
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EROFS, 524}
 
+_SPARE_FILES = 256
+
 _FOREIGN = (
     (rb"\x80[\x02-\x05]", "a Python pickle, which is never loaded as data. Save plain arrays"),
     (rb"MATLAB 5", "a MATLAB file older than version 7.3. Save it with save(…, '-v7.3')"),
@@ -64,13 +66,27 @@ def foreign_format(start: bytes) -> str | None:
     return next((what for mark, what in _FOREIGN if re.match(mark, start)), None)
 
 
+def allow_open_files(count: int) -> None:
+    """Raise this process's soft limit, often 1,024, so that this many more files can be open."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 4 * count + _SPARE_FILES
+        if 0 <= soft < wanted:
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard)
+            )
+
+
 def _open(path: PathLike) -> h5py.File:
     try:
-        return h5py.File(path, "r")
+        # Reads are of whole chunks, and a cache for each of many open files would add up.
+        return h5py.File(path, "r", rdcc_nbytes=0)
     except OSError as error:
         # HDF5 also refuses a second opening whose locking differs from the first's.
         if _errno(error) in _NO_LOCKS or "locking" in str(error):
-            return h5py.File(path, "r", locking=False)
+            return h5py.File(path, "r", rdcc_nbytes=0, locking=False)
         raise
 
 

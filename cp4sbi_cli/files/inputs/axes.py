@@ -146,6 +146,8 @@ def _x_shape(stored: tuple[int, ...], x: Variable, request: Request) -> tuple[in
     if x.names:
         # Its columns are yet to be chosen by name.
         return (len(x.names),) if squeezed(stored) == squeezed([len(x.names)]) else None
+    if request.columns("x") and not x.picked:
+        return (math.prod(stored),) if len(squeezed(stored)) < 2 else None
     expected = request.expected.x_shape
     if expected is None:
         return stored or (1,)
@@ -158,7 +160,8 @@ def _misfit(kind: Kind, variable: Variable, request: Request) -> InputError:
         return InputError(f"{start} but {len(variable.names)} names. Give one name per column.")
     told = f" with --axes {request.options.axes}" if request.options.axes else ""
     if kind == "x":
-        one = "a row of named columns" if variable.names else f"of shape {expected.x_shape}"
+        by_column = variable.names or (request.columns("x") and not variable.picked)
+        one = "a row of columns" if by_column else f"of shape {expected.x_shape}"
         return InputError(
             f"{start}, but one x should be {one}{told}. "
             "Check that it is the x that the posterior was trained on."

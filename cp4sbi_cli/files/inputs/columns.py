@@ -11,25 +11,40 @@ from cp4sbi_cli.files.inputs.tree import Table, Variable, squeezed
 from cp4sbi_cli.files.inputs.vocabulary import Kind, column_kind, is_diagnostic, is_index, is_weight
 
 
-def told_columns(kind: Kind, variable: Variable, request: Request) -> Variable:
-    """The columns that the user lists; without a list, all but a table's index."""
-    names, told = variable.names, request.columns(kind)
-    if told is None:
-        if not names or not isinstance(variable.values, Table):
-            return variable
-        known = request.names(kind) or ()
-        labels = {n for n in names if is_index(n) or (n in variable.labels and not column_kind(n))}
-        labels -= set(known)
-        kept = [i for i, name in enumerate(names) if name not in labels]
-        if remarks := [name for name in names if name in labels and not is_index(name)]:
-            log.info(f"{variable.place}: not using {listed(remarks)}, which hold no numbers.")
-        return variable.take(kept) if 0 < len(kept) < len(names) else variable
-    if variable.picked:
+def label_columns(table: Variable) -> set[str]:
+    """The columns of a table that number or describe its rows. A spectral index does neither."""
+    if not isinstance(table.values, Table):
+        return set()
+    labels = {name for name in table.labels if not column_kind(name)}
+    for i, name in enumerate(table.names or ()):
+        if is_index(name) and name not in table.labels:
+            values = table.take([i]).values[tuple(slice(100) for _ in table.shape)]
+            if (values % 1 == 0).all():
+                labels.add(name)
+    return labels
+
+
+def table_columns(kind: Kind, variable: Variable, request: Request) -> Variable:
+    """Of a table, the columns that the user lists; without a list, all but its labels."""
+    if not isinstance(variable.values, Table) or variable.picked:
         return variable
-    if not variable.shape or (names and len(names) != variable.shape[-1]):
-        raise InputError(f"{variable.place}: {columns_flag(kind)} needs columns on the last axis.")
-    labels = names or tuple(map(str, range(variable.shape[-1])))
-    return variable.take(chosen(variable.place, columns_flag(kind), told, labels))
+    names = variable.names or tuple(map(str, range(variable.shape[-1])))
+    if told := request.columns(kind):
+        columns = chosen(variable.place, columns_flag(kind), told, names)
+        return replace(variable.take(columns), picked=True)
+    labels = label_columns(variable) - set(request.names(kind) or ())
+    if remarks := [name for name in names if name in labels and not is_index(name)]:
+        log.info(f"{variable.place}: not using {listed(remarks)}, which hold no numbers.")
+    kept = [i for i, name in enumerate(names) if name not in labels]
+    return variable.take(kept) if 0 < len(kept) < len(names) else variable
+
+
+def array_columns(kind: Kind, field: Field, request: Request) -> Field:
+    """Of a plain array, whose axes had to be settled first, the columns that the user lists."""
+    if field.variable.picked or not (told := request.columns(kind)):
+        return field
+    names = field.names or tuple(map(str, range(field.shape[-1])))
+    return field.take(chosen(field.variable.place, columns_flag(kind), told, names))
 
 
 def settle_parameters(field: Field, request: Request, matched: bool = False) -> Field:
@@ -51,35 +66,52 @@ def settle_parameters(field: Field, request: Request, matched: bool = False) -> 
 
 def settle_x(field: Field, request: Request) -> Field:
     """x with the posterior's columns, in the posterior's shape."""
-    place, known, shape = field.variable.place, request.expected.x_names, request.expected.x_shape
-    if (names := field.names) is None:
-        return field
-    check_distinct(place, names)
-    if found := locate(known, names):
-        field = replace(field.take(found), names=known)
-    elif known and not (numbering(known) or numbering(names) or request.columns("x")):
-        raise InputError(
-            f"{place} has the columns {listed(names)}, but x should be {listed(known)}. "
-            "Rename them, or list the ones that stand for these, in order, with --x-columns."
-        )
-    else:
-        field = _by_position("x", field, request, matched=False)
-        field = replace(field, names=known) if known else field
+    field, shape = _x_by_name(field, request), request.expected.x_shape
     if shape is not None and squeezed(field.shape) != squeezed(shape):
         raise InputError(
-            f"{place} has {math.prod(field.shape)} columns of x, but one x should be of shape "
-            f"{shape}. Choose the columns with --x-columns, or check the posterior."
+            f"{field.variable.place} has {math.prod(field.shape)} columns of x, but one x should "
+            f"be of shape {shape}. Choose the columns with --x-columns, or check the posterior."
         )
     return field
 
 
+def _x_by_name(field: Field, request: Request) -> Field:
+    place, names, known = field.variable.place, field.names, request.expected.x_names
+    if names is None:
+        return field
+    check_distinct(place, names)
+    if found := locate(known, names):
+        return replace(field.take(found), names=known)
+    if known and not (numbering(known) or numbering(names) or request.columns("x")):
+        raise InputError(
+            f"{place} has the columns {listed(names)}, but x should be {listed(known)}. "
+            "Rename them, or list the ones that stand for these, in order, with --x-columns."
+        )
+    field = _by_position("x", field, request, matched=False)
+    return replace(field, names=known) if known else field
+
+
+def names_for_draws(draws: Field, theta: Field | None, request: Request) -> tuple[str, ...] | None:
+    """The order of draws that name no columns, given θ's columns as they were found."""
+    known = request.expected.names
+    if theta is None or theta.shape[0] != draws.shape[1]:
+        return known if known and len(known) == draws.shape[1] else None
+    places = locate(known, theta.names)
+    if places is None or places == sorted(places) or len(places) < theta.shape[0]:
+        return theta.names
+    # Where the file gives θ no order, the draws can only be in the calibrator's.
+    names = theta.names if theta.variable.ordered or request.columns("theta") else known
+    log.info(f"{theta.variable.place.file}: taking unnamed draws to be {listed(names or ())}.")
+    return names
+
+
 def parameters_only(draws: Field, known: tuple[str, ...] | None) -> Field:
     """Draws without the sampler's own columns, such as chain, log_prob and weight."""
-    names = draws.names or ()
+    names, labels = draws.names or (), label_columns(draws.variable)
     kept = [
         i
         for i, name in enumerate(names)
-        if name in (known or ()) or not (is_diagnostic(name) or is_weight(name) or is_index(name))
+        if name in (known or ()) or not (is_diagnostic(name) or is_weight(name) or name in labels)
     ]
     return draws.take(kept) if 0 < len(kept) < len(names) else draws
 
@@ -88,8 +120,7 @@ def settle_draws(draws: Field, theta: Field | None, request: Request) -> Field:
     """Stored draws with their columns in the order of θ's, or else of the posterior's."""
     target = (theta.names if theta else None) or request.expected.names
     if draws.names is None:
-        same = theta is not None and theta.shape[-1] == draws.shape[-1]
-        return replace(draws, names=theta.names) if theta and same else draws
+        return draws
     check_distinct(draws.variable.place, draws.names)
     if target and (places := locate(draws.names, target)):
         order = sorted(range(len(places)), key=places.__getitem__)
@@ -113,7 +144,10 @@ def _by_position(kind: Kind, field: Field, request: Request, matched: bool) -> F
     if request.columns(kind):
         return field
     if order := numbering(field.names):
-        return field if order == sorted(order) else field.take(order)
+        if order == sorted(order):
+            return field
+        log.info(f"{field.variable.place}: putting the columns in the order of their numbers.")
+        return field.take(order)
     if not field.variable.ordered and not matched and field.shape[-1] > 1:
         raise InputError(
             f"{field.variable.place} does not record the order of its columns "

@@ -69,6 +69,10 @@ class Field:
         joined = joined.reshape(len(rows), *self.layout.shape)
         return joined if self.columns is None else joined[..., list(self.columns)]
 
+    def release(self) -> None:
+        """Forget the rows that were read ahead."""
+        self._window.clear()
+
     def _window_at(self, first: int, last: int) -> tuple[int, Array]:
         for start, values in self._window:
             if start <= first < start + len(values):

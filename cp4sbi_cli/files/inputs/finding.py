@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from cp4sbi_cli.errors import InputError, log
-from cp4sbi_cli.files.inputs.names import listed, locate
+from cp4sbi_cli.files.inputs.names import listed, locate, numbering
 from cp4sbi_cli.files.inputs.request import Request
 from cp4sbi_cli.files.inputs.splitting import split_table
 from cp4sbi_cli.files.inputs.tree import (
@@ -21,6 +21,7 @@ from cp4sbi_cli.files.inputs.vocabulary import (
     NAME_LISTS,
     NOUNS,
     Kind,
+    column_kind,
     is_weight,
     plain,
 )
@@ -242,5 +243,8 @@ def _loose_parameters(
     home = _parent(root, found.get("x", root))
     members = list(home.children)
     columns = locate(request.columns("theta") or request.names("theta"), members)
+    if not request.columns("theta"):
+        numbered = [i for i, name in enumerate(members) if column_kind(name) == "theta"]
+        columns = columns or (numbered if numbering([members[i] for i in numbered]) else None)
     table = columns and group_columns(home, [members[i] for i in columns], rank=1)
-    return {"theta": replace(table, ordered=True)} if table and not request.key("theta") else {}
+    return {"theta": table} if table and not request.key("theta") else {}

@@ -86,6 +86,8 @@ def _missing(found: Found, kind: Kind, request: Request) -> InputError:
         remedy = f"Pass --posterior, or name the stored draws with {flag}."
     elif isinstance(found.roots[0], Group):
         remedy = f"Name it with {flag}."
+        if kind == "theta":
+            remedy += " If each parameter is an array of its own, list them with --theta-columns."
     elif kind == "reference_draws":
         remedy = "Give the observation's file and the draws' file together."
     else:

@@ -20,7 +20,7 @@ from cp4sbi_cli.files.inputs.draw_axes import (
 from cp4sbi_cli.files.inputs.fields import Field
 from cp4sbi_cli.files.inputs.names import locate
 from cp4sbi_cli.files.inputs.request import Request
-from cp4sbi_cli.files.inputs.tree import Variable
+from cp4sbi_cli.files.inputs.tree import Table, Variable
 from cp4sbi_cli.files.inputs.vocabulary import Kind
 from cp4sbi_cli.files.inputs.weights import Weights, find_weights, warn_of_row_weights
 
@@ -46,6 +46,11 @@ class Part:
             return values[np.arange(len(rows))[:, None], weights.choose(rows)]
         return values
 
+    def release(self) -> None:
+        """Forget the rows that were read ahead."""
+        for field in (*self.fields.values(), *(each.field for each in self.weights.values())):
+            field.release()
+
 
 def build_part(label: str, found: dict[Kind, Variable], request: Request) -> Part:
     """Settle the axes and columns of the arrays that were found."""
@@ -53,26 +58,35 @@ def build_part(label: str, found: dict[Kind, Variable], request: Request) -> Par
         if variable.size == 0:
             raise InputError(f"{variable.place} is empty: its shape is {variable.shape}.")
         limits.check(f"{variable.place}: the longest axis", max(variable.shape or [1]), limits.ROWS)
-    fields = _theta_and_x(found, request)
+    fields = _oriented(found, request)
+    as_found = fields.get("theta")
+    if as_found:
+        matched = "draws" in found and locate(found["draws"].names, as_found.names) is not None
+        fields["theta"] = columns.settle_parameters(as_found, request, matched)
+    if "x" in fields:
+        fields["x"] = columns.settle_x(fields["x"], request)
     weights: dict[Kind, Weights] = {}
-    for kind in _DRAWS:
-        if kind in found:
-            theta = fields.get("theta") or fields.get("reference_draws")
-            known = (theta.names if theta else None) or request.expected.names
-            draws = _draws(kind, found, fields, request)
-            if weight := find_weights(draws, known, request):
-                weights[kind] = weight
-            draws = columns.parameters_only(draws, known)
-            fields |= _settled(kind, draws, theta, found, request)
+    for kind in (kind for kind in _DRAWS if kind in found):
+        draws = _draws(kind, found, fields, request)
+        if draws.names is None and kind == "draws":
+            draws = replace(draws, names=columns.names_for_draws(draws, as_found, request))
+        theta = fields.get("theta") or fields.get("reference_draws")
+        known = (theta.names if theta else None) or request.expected.names
+        if weight := find_weights(draws, known, request):
+            weights[kind] = weight
+        fields |= _settled(kind, draws, theta, found, request)
     if request.role == "simulations":
         warn_of_row_weights(fields["theta"], request)
     part = Part(label, fields, weights)
     for weight in weights.values():
         weight.choose(np.arange(1))  # refuse before any work is done
+    part.release()
     return part
 
 
-def _theta_and_x(found: dict[Kind, Variable], request: Request) -> dict[Kind, Field]:
+def _oriented(found: dict[Kind, Variable], request: Request) -> dict[Kind, Field]:
+    """θ and x with their axes settled, and the columns that the user lists."""
+
     def draws_fit(n: int) -> bool:
         return all(
             fitting_orders(found[kind], n, _draws_shape(kind, None, request))
@@ -81,16 +95,14 @@ def _theta_and_x(found: dict[Kind, Variable], request: Request) -> dict[Kind, Fi
         )
 
     kinds: tuple[Kind, ...] = ("theta", "x")
-    variables = {k: columns.told_columns(k, found[k], request) for k in kinds if k in found}
+    variables = {k: columns.table_columns(k, found[k], request) for k in kinds if k in found}
     fields = orient(variables, request, draws_fit)
+    fields = {kind: columns.array_columns(kind, f, request) for kind, f in fields.items()}
     if theta := fields.get("theta"):
         place = theta.variable.place
         limits.check(f"{place}: the number of parameters", theta.shape[0], limits.DIMENSIONS)
-        matched = "draws" in found and locate(found["draws"].names, theta.names) is not None
-        fields["theta"] = columns.settle_parameters(theta, request, matched)
     if x := fields.get("x"):
         limits.check(f"{x.variable.place}: the size of one x", math.prod(x.shape), limits.X_VALUES)
-        fields["x"] = columns.settle_x(x, request)
     return fields
 
 
@@ -125,6 +137,9 @@ def _settled(
     kind: Kind, draws: Field, theta: Field | None, found: dict[Kind, Variable], request: Request
 ) -> dict[Kind, Field]:
     """The draws with their columns in order, and the densities that go with them."""
+    known = (theta.names if theta else None) or request.expected.names
+    own_density = _density_column(draws, known)
+    draws = columns.parameters_only(draws, known)
     width = draws.shape[1]
     if told := locate(request.columns("theta"), draws.names):
         draws = draws.take(told)
@@ -138,9 +153,20 @@ def _settled(
         fields["draws_log_prob"] = per_draw(values, draws) or _misfit(
             values, (draws.n, draws.shape[0]), "draw"
         )
+    elif own_density:
+        fields["draws_log_prob"] = own_density
     if (values := found.get("theta_log_prob")) and "theta" in found:
         fields["theta_log_prob"] = per_row(values, draws.n) or _misfit(values, (draws.n,), "row")
     return fields
+
+
+def _density_column(draws: Field, known: tuple[str, ...] | None) -> Field | None:
+    """A column named log_prob in a table of draws, as DINGO writes one."""
+    found = locate(["log_prob"], draws.names)
+    if not found or "log_prob" in (known or ()) or not isinstance(draws.variable.values, Table):
+        return None
+    column = draws.take(found)
+    return Field(column.variable, replace(column.layout, shape=draws.shape[:1]))
 
 
 def _misfit(values: Variable, shape: tuple[int, ...], each: str) -> Field:

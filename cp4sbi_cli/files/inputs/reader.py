@@ -1,7 +1,9 @@
 """The way in: any input, opened as Rows."""
 
 import contextlib
+import logging
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from cp4sbi_cli import limits
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.files.hdf5 import allow_open_files
 from cp4sbi_cli.files.inputs.formats.detection import open_tree
 from cp4sbi_cli.files.inputs.formats.memory import memory_tree
 from cp4sbi_cli.files.inputs.formats.numerals import typed_numbers
@@ -42,7 +45,9 @@ def open_rows(
             roots = [memory_tree(Place(label), source)]
         else:
             roots = [open_tree(path, options, stack) for path in _distinct(source_paths(source))]
-        yield StackedRows(_parts(gather(roots, request), request), expected.x_shape)
+        with _notes_once():
+            parts = _parts(gather(roots, request), request)
+        yield StackedRows(parts, expected.x_shape)
 
 
 def source_paths(source: Source) -> list[Path]:
@@ -57,10 +62,29 @@ def typed_observation(text: str) -> Source:
     return _Typed(x=typed_numbers(text)[None])
 
 
+@contextlib.contextmanager
+def _notes_once() -> Iterator[None]:
+    """Of a thousand files of one form, only the first gets the notes on how it is read."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        gist = re.sub(r"^\S+|\d[\d,]*", "", record.getMessage())
+        new = record.levelno > logging.INFO or gist not in seen
+        seen.add(gist)
+        return new
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
+
+
 def _distinct(paths: list[Path]) -> list[Path]:
     if not paths:
         raise InputError("No input file was given.")
     limits.check("The number of input files", len(paths), limits.FILES)
+    allow_open_files(len(paths))
     seen: set[str] = set()
     for path in paths:
         if (real := os.path.realpath(path)) in seen:

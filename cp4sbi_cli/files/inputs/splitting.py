@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.files.inputs.columns import label_columns
 from cp4sbi_cli.files.inputs.names import chosen, listed, locate
 from cp4sbi_cli.files.inputs.request import Request, columns_flag
-from cp4sbi_cli.files.inputs.tree import Variable
+from cp4sbi_cli.files.inputs.tree import Table, Variable
 from cp4sbi_cli.files.inputs.vocabulary import (
     KEY_FLAGS,
     Kind,
     column_kind,
     file_kind,
-    is_index,
     is_weight,
     stem,
 )
@@ -39,10 +39,6 @@ def split_table(table: Variable, request: Request, alone: bool) -> dict[Kind, Va
     return {request.needed[0]: table} if only else {}
 
 
-def _is_label(name: str, table: Variable) -> bool:
-    return is_index(name) or name in table.labels
-
-
 def _whole(kind: Kind | None, request: Request) -> Kind | None:
     """The part that an array of this kind plays in the request."""
     if kind == "draws" and request.role == "reference" and "draws" not in request.needed:
@@ -50,8 +46,12 @@ def _whole(kind: Kind | None, request: Request) -> Kind | None:
     return kind if kind in (*request.wanted, "weights") else None
 
 
+def _column_kinds(table: Variable) -> set[Kind | None]:
+    return set(map(column_kind, set(table.names or ()) - label_columns(table)))
+
+
 def _kind_of_columns(table: Variable, request: Request) -> Kind | None:
-    kinds = {column_kind(name) for name in table.names or () if not _is_label(name, table)}
+    kinds = _column_kinds(table)
     if len(kinds) != 1:
         return None
     return "reference_draws" if kinds == {"theta"} and request.role == "reference" else kinds.pop()
@@ -62,11 +62,16 @@ def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variabl
     if len(table.shape) > 2 or not table.shape:
         return None
     names = table.names or tuple(map(str, range(table.shape[-1])))
-    if len(names) != table.shape[-1]:
+    mirrored = not isinstance(table.values, Table) and request.options.axes not in (
+        None,
+        "rows-first",
+    )
+    if len(names) != table.shape[-1] or mirrored:
         return None
     theta, x = _marked(table, names, request)
     used = {*theta, *x}
-    rest = [i for i, name in enumerate(names) if i not in used and not _is_label(name, table)]
+    labels = label_columns(table)
+    rest = [i for i, name in enumerate(names) if i not in used and name not in labels]
     if not theta and not request.columns("x") and _is_all_x(len(x) + len(rest), request, alone):
         return None
     if theta and not x and request.role != "points":
@@ -84,14 +89,14 @@ def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variabl
 def _mixed(table: Variable, request: Request) -> bool:
     """Whether one of several files has both θ and x, and is not half of a pair."""
     names = table.names or ()
-    kinds = {column_kind(name) for name in names}
+    kinds = _column_kinds(table)
     if {"theta", "x"} <= kinds:
         return True
     named = file_kind(table.place.file)
     if named not in (None, "x") or stem(table.place.file).casefold() == "x":
         return False
     told = request.columns("x") or request.columns("theta") or locate(request.names("theta"), names)
-    return bool(told or len({column_kind(n) for n in names if not _is_label(n, table)}) > 1)
+    return bool(told or len(kinds) > 1)
 
 
 def _marked(table: Variable, names: tuple[str, ...], request: Request) -> list[list[int]]:

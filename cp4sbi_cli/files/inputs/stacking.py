@@ -24,6 +24,7 @@ class StackedRows:
 
     def __init__(self, parts: list[Part], x_shape: tuple[int, ...] | None) -> None:
         self._parts = [parts[0], *(_aligned(part, parts[0]) for part in parts[1:])]
+        self._current = self._parts[0]  # the only one that may hold rows in memory
         self._starts = np.cumsum([0, *(part.n for part in parts)])
         self._shapes = {kind: field.shape for kind, field in parts[0].fields.items()}
         if "x" in self._shapes and x_shape is not None:
@@ -67,7 +68,10 @@ class StackedRows:
         cuts = np.searchsorted(rows, self._starts)
         for index in np.flatnonzero(np.diff(cuts)):
             span = slice(cuts[index], cuts[index + 1])
-            stored = self._parts[index].read(kind, rows[span] - self._starts[index])
+            if self._parts[index] is not self._current:
+                self._current.release()
+                self._current = self._parts[index]
+            stored = self._current.read(kind, rows[span] - self._starts[index])
             stored = stored.reshape(values[span].shape)
             with np.errstate(over="ignore", invalid="ignore"):
                 values[span] = stored

@@ -107,3 +107,8 @@ def test_a_changed_byte_never_gives_other_numbers_where_there_is_a_checksum(tmp_
         except InputError:
             refused += 1
     assert refused > 10
+
+
+def test_masked_values_are_missing_and_not_what_lies_under_the_mask():
+    _, block = read({"x": np.ma.masked_less(X, 0)}, "observations")
+    assert_array_equal(block.x, np.where(X < 0, np.nan, X))

@@ -109,3 +109,50 @@ def test_draws_with_other_names_are_not_matched_by_position():
     source = {"theta": records("ab", THETA), "x": X, "draws": records("bc", DRAWS)}
     with pytest.raises(InputError, match="columns b, c, but the parameters are a, b"):
         read(source, expected=STORED)
+
+
+def test_a_column_named_log_prob_is_the_draws_density():
+    draws = records(["a", "b", "log_prob"], np.dstack([DRAWS, LOG_PROB]))[0]
+    _, block = read({"x": X[0], "samples": draws}, "observations", replace(KNOWN, draws=True))
+    assert_array_equal(block.draws, DRAWS[:1])
+    assert_array_equal(block.draws_log_prob, LOG_PROB[:1], strict=True)
+
+
+def test_columns_of_a_reversed_array_are_not_its_rows():
+    source = {"theta": THETA.T[::-1], "x": X.T[::-1]}
+    assert_usual(source, theta_columns=("1", "0"), x_columns=("2", "1", "0"))
+
+
+def test_a_parameter_named_index_is_not_the_rows_index():
+    names = ["index", "norm"]
+    source = {"theta": records(names, THETA), "x": X, "draws": records(names, DRAWS)}
+    assert_array_equal(read(source, expected=STORED)[1].draws, DRAWS)
+
+
+@pytest.mark.parametrize("expected", [STORED, replace(NAMED, draws=True)])
+def test_unnamed_draws_move_with_thetas_columns(expected):
+    source = {"theta": THETA[:, ::-1], "x": X, "draws": DRAWS[..., ::-1]}
+    _, block = read(source | {"names": ["theta1", "theta0"]}, expected=expected)
+    assert_array_equal(block.theta, THETA)
+    assert_array_equal(block.draws, DRAWS)
+
+
+def test_unnamed_draws_beside_a_group_without_order_follow_the_calibrator(tmp_path):
+    arrays = {"theta/mass": THETA[:, 0], "theta/angle": THETA[:, 1], "x": X, "draws": DRAWS}
+    path = write_h5(tmp_path / "sims.h5", arrays)
+    with pytest.raises(InputError, match="--theta-columns"):
+        read(path, expected=STORED)
+    info, block = read(path, expected=replace(NAMED, draws=True))
+    assert_array_equal(block.draws[..., info.draws_names.index("mass")], DRAWS[..., 0])
+    assert info.draws_names == info.names
+
+
+def test_unnamed_draws_keep_the_calibrators_order_beside_a_named_reference():
+    source = {
+        "x": X,
+        "draws": DRAWS,
+        "reference_draws": records(["angle", "mass"], DRAWS[..., ::-1]),
+    }
+    info, block = read(source, "reference", replace(NAMED, draws=True))
+    assert info.names == info.draws_names == ("angle", "mass")
+    assert_array_equal(block.draws, block.reference_draws)

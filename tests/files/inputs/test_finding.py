@@ -26,6 +26,7 @@ MASS, ANGLE = THETA.T
         {"theta/a": MASS[:, None], "theta/b": ANGLE[None], "data/flux": X},
         {"frame": records(["index", "a", "b", "x1", "x2", "x3"], np.c_[np.arange(12), THETA, X])},
         {"theta1": ANGLE, "theta0": MASS, "x2": X[:, 2], "x0": X[:, 0], "x1": X[:, 1]},
+        {"theta_1": MASS, "theta_2": ANGLE, "x": X},
         {"sims": np.array([*zip(THETA, X, strict=True)], [("theta", "f8", 2), ("x", "f4", 3)])},
     ],
     ids=lambda arrays: "+".join(arrays),

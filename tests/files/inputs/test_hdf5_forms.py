@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from dataclasses import replace
 
 import h5py
@@ -216,3 +218,23 @@ def test_netcdf_packing_and_missing_values(tmp_path):
     with h5py.File(path, "a") as file:
         file["run/x"].attrs.update(scale_factor=1 / 64, add_offset=1.0, _FillValue=[-9999])
     assert_array_equal(read(path, "observations")[1].x, np.where(packed == -9999, np.nan, X))
+
+
+@pytest.mark.parametrize("hard", [40, 1024])
+def test_more_sources_than_may_be_open_are_not_fill_values(tmp_path, hard):
+    layout = h5py.VirtualLayout((50, 1), "f8")
+    for i in range(50):
+        layout[i] = h5py.VirtualSource(write_h5(tmp_path / f"{i}.h5", {"x": [1.0]}), "x", (1,))
+    with h5py.File(tmp_path / "obs.h5", "w") as file:
+        file.create_virtual_dataset("x", layout)
+    script = f"""
+import resource
+from cp4sbi_cli.files.inputs.reader import *
+resource.setrlimit(resource.RLIMIT_NOFILE, (40, {hard}))
+with open_rows("obs.h5", "observations", Expected(), ReadOptions()) as rows:
+    print(rows.read(np.arange(50)).x.sum())
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout == "50.0\n" if hard > 40 else "open files" in done.stderr

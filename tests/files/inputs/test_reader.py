@@ -190,3 +190,16 @@ def test_every_option_has_a_flag():
     assert options == ReadOptions(theta_columns=("a", "b"), draws_axes="SND")
     with pytest.raises(InputError, match="--draws-axes is 'SN'; choose from NSD"):
         ReadFlags(draws_axes="sn").options()
+
+
+def test_many_files_get_one_note_and_hold_one_window(tmp_path, caplog):
+    caplog.set_level("INFO", "cp4sbi")
+    x = np.ones((20_000, 12))
+    paths = [write_h5(tmp_path / f"{i}.h5", {"params": THETA.T, "x": x}) for i in range(8)]
+    with open_rows(paths, "simulations", Expected(), ReadOptions()) as rows:
+        tracemalloc.start()
+        rows.fingerprint()
+        held = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert held < 2 * x.nbytes
+    assert caplog.text.count("reading θ from /params") == 1

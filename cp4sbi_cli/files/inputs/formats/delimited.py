@@ -10,7 +10,7 @@ from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.files.inputs.formats.numerals import decimal_mark, is_number, number
 from cp4sbi_cli.files.inputs.formats.sheets import Sheet, lay_out
 from cp4sbi_cli.files.inputs.formats.text import read_lines
-from cp4sbi_cli.files.inputs.options import ReadOptions
+from cp4sbi_cli.files.inputs.options import Decimal, ReadOptions
 from cp4sbi_cli.files.inputs.tree import Index, Place, Table, Variable
 
 _QUANTITY = re.compile(r"\W{0,3}\d[\d.,' \xa0]*([eE][+-]?\d+)?\D{0,6}")
@@ -24,9 +24,7 @@ def text_tree(place: Place, path: Path, options: ReadOptions) -> Variable:
     sheet = lay_out(place.file, texts, options)
     if assumed and not "".join(sheet.header or ()).isascii():
         log.warning(f"{place} is not UTF-8; reading its names as cp1252. --encoding sets another.")
-    values, faults = _plain_values(sheet, options), dict[int, str]()
-    if values is None:
-        values, faults = _spelled_values(sheet, options)
+    values, faults = _values(sheet, options)
 
     def load(index: Index, columns: tuple[int, ...]) -> Array:
         if faulty := faults.keys() & set(columns):
@@ -37,11 +35,11 @@ def text_tree(place: Place, path: Path, options: ReadOptions) -> Variable:
     if sheet.header is None and not faults:
         return Variable(place, values[:, list(columns)], major="rows")
     names = tuple(sheet.header[i] for i in columns) if sheet.header else None
-    blank = np.isnan(values).all(axis=0)
+    blank = np.flatnonzero(np.isnan(values).all(axis=0))
     labels = frozenset(
         name
         for i, name in enumerate(sheet.header or ())
-        if (i in faults or blank[i]) and _is_remarks(sheet, i)
+        if (i in faults or i in blank) and _is_remarks(sheet, i)
     )
     return Variable(place, Table((len(values),), columns, load), names, "rows", labels=labels)
 
@@ -66,22 +64,31 @@ def _without_margins(sheet: Sheet, values: Array) -> tuple[int, ...]:
     return tuple(kept)
 
 
-def _plain_values(sheet: Sheet, options: ReadOptions) -> Array | None:
+def _values(sheet: Sheet, options: ReadOptions) -> tuple[Array, dict[int, str]]:
+    """The numbers, and the message for each column that has other things in it."""
+    usual = options.decimal != "comma" and sheet.delimiter != ";"
+    if usual and (values := _plain_values(sheet, "point")) is not None:
+        return values, {}
+    cells = ((line, cell) for line, row in sheet.rows() for cell in row)
+    decimal = options.decimal or decimal_mark(sheet.file, cells, sheet.delimiter)
+    if sheet.delimiter in (";", "\t") and (values := _plain_values(sheet, decimal)) is not None:
+        return values, {}
+    return _spelled_values(sheet, decimal)
+
+
+def _plain_values(sheet: Sheet, decimal: Decimal) -> Array | None:
     """The fast way, for a file that a program wrote; None if it needs a closer look."""
-    if options.decimal == "comma" or sheet.delimiter == ";":
-        return None
+    texts = (text for _, text in sheet.body)
+    if decimal == "comma":
+        texts = (text.replace(".", "?").replace(",", ".") for text in texts)
     try:
-        texts = (text for _, text in sheet.body)
         values = np.loadtxt(texts, delimiter=sheet.delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
     return values if values.shape == (len(sheet.body), sheet.width) else None
 
 
-def _spelled_values(sheet: Sheet, options: ReadOptions) -> tuple[Array, dict[int, str]]:
-    """The numbers, and the message for each column that has other things in it."""
-    cells = ((line, cell) for line, row in sheet.rows() for cell in row)
-    decimal = options.decimal or decimal_mark(sheet.file, cells, sheet.delimiter)
+def _spelled_values(sheet: Sheet, decimal: Decimal) -> tuple[Array, dict[int, str]]:
     values, faults = np.empty((len(sheet.body), sheet.width)), dict[int, str]()
     for i, (line, row) in enumerate(sheet.rows()):
         values[i] = numbers = [number(cell, decimal) for cell in row]

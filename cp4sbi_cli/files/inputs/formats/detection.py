@@ -14,15 +14,9 @@ from cp4sbi_cli.files.inputs.formats.numpy_files import npy_tree, npz_tree
 from cp4sbi_cli.files.inputs.formats.torch_files import torch_tree
 from cp4sbi_cli.files.inputs.options import ReadOptions
 from cp4sbi_cli.files.inputs.tree import Node, Place
-from cp4sbi_cli.files.store import read_header, stored_kind
 
 _HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".mat", ".jld2")
 _OLD_TORCH = b"\x80\x02\x8a\x0al\xfc\x9cF\xf9 j\xa8P\x19"
-_OTHER_USE = {
-    "posterior": "pass it as --posterior",
-    "scores": "`cp4sbi calibrate` reads it",
-    "calibrator": "it is the first argument of `cp4sbi region` and `cp4sbi evaluate`",
-}
 
 
 def open_tree(path: Path, options: ReadOptions, stack: contextlib.ExitStack) -> Node:
@@ -35,9 +29,7 @@ def open_tree(path: Path, options: ReadOptions, stack: contextlib.ExitStack) -> 
     if start.startswith(_OLD_TORCH):
         return torch_tree(place, path)
     if path.suffix.lower() in _HDF5_ENDINGS or b"\x89HDF" in start or h5py.is_hdf5(path):
-        file = stack.enter_context(open_hdf5(path))
-        _refuse_results(path)
-        return hdf5_tree(place, file)
+        return hdf5_tree(place, stack.enter_context(open_hdf5(path)))
     if foreign := foreign_format(start):
         raise InputError(f"{path} is {foreign}.")
     if path.suffix.lower() in (".npy", ".npz", ".pt", ".pth"):
@@ -60,12 +52,3 @@ def _archive_tree(
     if not names or any(name.endswith(".npy") for name in names):
         return npz_tree(place, path, stack)
     return text_tree(place, path, options)
-
-
-def _refuse_results(path: Path) -> None:
-    kind = stored_kind(path)
-    if kind is not None:
-        read_header(path)  # refuses a newer format
-    if kind not in (None, "simulations"):
-        use = _OTHER_USE.get(kind or "", "give the simulations or observations themselves")
-        raise InputError(f"{path}: this is a {kind} file, not simulations or observations; {use}.")

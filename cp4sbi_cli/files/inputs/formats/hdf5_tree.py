@@ -27,15 +27,21 @@ from cp4sbi_cli.files.inputs.tree import (
     typed_node,
 )
 from cp4sbi_cli.files.inputs.vocabulary import NAME_LISTS
+from cp4sbi_cli.files.store import read_header
 
+_OTHER_USE = {
+    "posterior": "pass it as --posterior",
+    "scores": "`cp4sbi calibrate` reads it",
+    "calibrator": "it is the first argument of `cp4sbi region` and `cp4sbi evaluate`",
+}
 _ORDER_LISTS = (*NAME_LISTS, "column-order")
 
 
 def hdf5_tree(place: Place, file: h5py.File) -> Node:
     """The tree of an open file."""
     with _damage(place):
-        kind = file.attrs.get("kind") if "format_version" in file.attrs else None
-        walker = _Walker("rows" if isinstance(kind, str) else _major(file))
+        _refuse_results(place, file)
+        walker = _Walker("rows" if _is_ours(file) else _major(file))
         root = walker.group(place, file, ())
         return arviz_tree(root, file) if is_arviz(file) else root
 
@@ -48,6 +54,17 @@ def _damage(place: Place) -> Iterator[None]:
         raise
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{place} is damaged ({error}). Copy or write the file again.") from error
+
+
+def _is_ours(file: h5py.File) -> bool:
+    return all(name in file.attrs for name in ("kind", "format_version", "provenance"))
+
+
+def _refuse_results(place: Place, file: h5py.File) -> None:
+    # Reading the header also refuses a newer format.
+    if _is_ours(file) and (kind := read_header(place.file).kind) != "simulations":
+        use = _OTHER_USE.get(kind, "give the simulations or observations themselves")
+        raise InputError(f"{place}: this is a {kind} file, not simulations or observations; {use}.")
 
 
 def _major(file: h5py.File) -> Major:

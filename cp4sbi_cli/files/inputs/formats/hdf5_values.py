@@ -11,7 +11,7 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError, log
-from cp4sbi_cli.files.hdf5 import open_hdf5
+from cp4sbi_cli.files.hdf5 import allow_open_files, open_hdf5
 from cp4sbi_cli.files.inputs.tree import Index, Place
 
 _DEEPEST_SOURCE = 8
@@ -86,8 +86,9 @@ def _load_filters(place: Place, dataset: h5py.Dataset) -> None:
 def _check_sources(place: Place, dataset: h5py.Dataset, depth: int) -> None:
     if depth > _DEEPEST_SOURCE:
         raise InputError(f"{place} is a virtual dataset that refers to itself. Write it again.")
-    mapped = 0
-    for source in dataset.virtual_sources():
+    mapped, sources = 0, dataset.virtual_sources()
+    allow_open_files(len(sources))
+    for source in sources:
         own = Path(dataset.file.filename)
         path = own if source.file_name == "." else _source_path(place, own, source.file_name)
         with open_hdf5(path) as file:
@@ -99,6 +100,11 @@ def _check_sources(place: Place, dataset: h5py.Dataset, depth: int) -> None:
                     "is missing or too small. Restore it, or build the virtual dataset again."
                 )
             _check_storage(Place(str(path), inner.name), inner, depth + 1)
+            if count and not _same_first_value(dataset, source.vspace, inner, source.src_space):
+                raise InputError(
+                    f"{place} is a virtual dataset, and HDF5 does not read its source {path}. "
+                    "Raise the limit on open files (ulimit -n), or give the source files as input."
+                )
         mapped += count
     if mapped < dataset.size:
         raise InputError(
@@ -112,6 +118,7 @@ def _source_path(place: Place, own: Path, name: str) -> Path:
     given = Path(name)
     relative = Path(given.name) if given.is_absolute() else given
     paths = [given] * given.is_absolute() + [own.parent / relative, relative]
+    paths.append(own.resolve().parent / relative)
     for path in paths:
         if path.is_file():
             return path
@@ -126,3 +133,15 @@ def _covers(dataset: h5py.Dataset, selection: h5py.h5s.SpaceID, count: int) -> b
         return bool(dataset.size == count)
     last = selection.get_select_bounds()[1]
     return len(last) == dataset.ndim and all(np.less(last, dataset.shape))
+
+
+def _same_first_value(
+    virtual: h5py.Dataset, target: h5py.h5s.SpaceID, source: h5py.Dataset, origin: h5py.h5s.SpaceID
+) -> bool:
+    """Whether a source really shows through; HDF5 hides its own failure to open one."""
+    values = []
+    for dataset, selection in ((virtual, target), (source, origin)):
+        everything = selection.get_select_type() == h5py.h5s.SEL_ALL
+        corner = (0,) * dataset.ndim if everything else selection.get_select_bounds()[0]
+        values.append(np.asarray(dataset[corner], virtual.dtype).tolist())
+    return repr(values[0]) == repr(values[1])

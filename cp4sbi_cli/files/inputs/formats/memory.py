@@ -10,12 +10,14 @@ from cp4sbi_cli.files.inputs.tree import Group, Labels, Major, Node, Place, Unus
 
 
 def memory_tree(place: Place, value: Any, major: Major = "rows") -> Node:
-    """The node for a value. Arrays are not copied."""
+    """The node for a value. Plain arrays are not copied."""
     if isinstance(value, Mapping) or hasattr(value, "columns"):
         items = {str(name): item for name, item in value.items() if item is not None}
         return Group(
             place, lambda: {n: memory_tree(place.child(n), v, major) for n, v in items.items()}
         )
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
         array = np.asarray(_without_torch(value))
     except (ValueError, TypeError, RuntimeError):
