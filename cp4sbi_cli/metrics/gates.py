@@ -74,10 +74,10 @@ def _significant(gate: str, result: Result, tallies: Sequence[Tally], level: flo
         )
     worst, limit = min(able, key=lambda pair: pair[0].p_value)
     value = 1 - worst.misses / worst.law.rows
-    where = "" if gate == "coverage" else f" where {worst.law.leaves[0].rule}"
+    where = f" where {worst.law.leaves[0].rule}" if len(tallies) > 1 else ""
     message = (
-        f"{result.title} covers {value:.1%} of {worst.law.rows:,} test rows"
-        f"{where.replace(' where all x', '')}; noise explains down to {limit:.1%}."
+        f"{result.title} covers {value:.2%} of {worst.law.rows:,} test rows"
+        f"{where}; noise explains down to {limit:.2%}."
     )
     return Gate(gate, value >= limit, value, limit, message)
 
@@ -88,5 +88,5 @@ def _at_most(gate: str, name: str, result: Result, found: Estimate | None, limit
             f"The {name} of {result.title} cannot be measured, so --max-{gate} cannot be applied. "
             "Drop it; docs/evaluation.md says what each figure needs."
         )
-    message = f"{result.title} has {name} {found.value:.3g}; the limit is {limit:g}."
+    message = f"{result.title} has {name} {found.value:.4g}; the limit is {limit:g}."
     return Gate(gate, found.value <= limit, found.value, limit, message)

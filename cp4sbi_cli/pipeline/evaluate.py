@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TypeVar
+from typing import Any
 
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.options import Execution
@@ -25,8 +25,6 @@ from cp4sbi_cli.pipeline.replay import Opened
 from cp4sbi_cli.pipeline.score import score_in_memory
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.reports.evaluation.writing import check_reports, write_reports
-
-T = TypeVar("T")
 
 
 def evaluate(
@@ -113,7 +111,8 @@ class _Plan:
         self, cases: Sequence[Case], inputs: Inputs
     ) -> tuple[tuple[Result, ...], dict[str, str]]:
         """The results, and the fingerprints of the rows behind them."""
-        results, used = {case: case.unmeasured() for case in cases}, {}
+        results = {case: case.unmeasured() for case in cases}
+        used: dict[str, str] = {}
         with contextlib.ExitStack() as stack:
             groups = [(g, inputs.open(_calibrators(g), stack)) for g in sharing_draws(cases)]
             for _, ready in groups:
@@ -180,9 +179,9 @@ def _calibrators(cases: Sequence[Case]) -> list[Calibrator]:
     return list({id(case.calibrator): case.calibrator for case in cases}.values())
 
 
-def _many(given: T | Sequence[T] | None) -> list[T]:
+def _many(given: Any) -> list[Any]:
     """None, one or several, as a list."""
     if given is None:
         return []
     single = isinstance(given, str | os.PathLike | Real | Mapping | Calibrator | Scores)
-    return [given] if single else list(given)  # type: ignore[arg-type, list-item]
+    return [given] if single else list(given)

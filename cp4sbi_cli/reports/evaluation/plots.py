@@ -41,36 +41,34 @@ class Plot:
 
 def plots(results: Sequence[Result]) -> list[Plot]:
     """Those for which the results have figures."""
-    made, rows = [], 1.6 + 0.42 * len(results)
+    made = []
     if results[0].coverage is not None:
         caption = (
             "The grey band is where the overall coverage of a sound calibrator falls 95% of the "
             "time. A worst slab far to the left marks observations whose regions are too small."
         )
-        made.append(Plot("Coverage, overall and in parts", caption, _svg(_parts, results, rows)))
+        made.append(Plot("Coverage, overall and in parts", caption, _svg(_parts, results)))
         caption = (
             "Below zero the regions are too small, above it too large. Bars are 95% intervals; "
             "the points of one curve share their test rows, so they move together."
         )
-        made.append(Plot("Coverage against nominal level", caption, _svg(_curves, results, 3.2)))
+        made.append(Plot("Coverage against nominal level", caption, _svg(_curves, results)))
     if results[0].conditional_coverage is not None:
         caption = (
             "The true posterior's mass in the region, one dot per reference observation. The "
             "conditional MAE is the dots' mean distance from the dashed line."
         )
-        made.append(Plot("Conditional coverage", caption, _svg(_conditional, results, rows)))
+        made.append(Plot("Conditional coverage", caption, _svg(_conditional, results)))
     if any(_finite(result.median_log_volume) for result in results):
         caption = "Of two calibrators that cover equally well, the smaller regions say more."
-        made.append(Plot("Median volume", caption, _svg(_volumes, results, rows)))
+        made.append(Plot("Median volume", caption, _svg(_volumes, results)))
     return made
 
 
-def _svg(
-    draw: Callable[[Axes, Sequence[Result]], None], results: Sequence[Result], height: float
-) -> str:
+def _svg(draw: Callable[[Axes, Sequence[Result]], None], results: Sequence[Result]) -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(5.6, max(height, 3.2)), layout="constrained")
+        figure = Figure(figsize=(5.6, max(1.6 + 0.42 * len(results), 3.0)), layout="constrained")
         draw(figure.add_subplot(), results)
         figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
@@ -84,15 +82,16 @@ def _parts(axes: Axes, results: Sequence[Result]) -> None:
         axes.barh(y, 100 * (high - low), 0.8, left=100 * low, color="#e4e4e4")
         leaves = [leaf for leaf in result.leaves or () if leaf.coverage]
         worst = min(leaves, key=lambda leaf: leaf.p_value).coverage if len(leaves) > 1 else None
+        slab = result.worst_slab.coverage if result.worst_slab else None
         for name, share, shift, marker, face in (
             ("all rows", result.coverage, -0.22, "o", colour),
-            ("worst slab", result.worst_slab and result.worst_slab.coverage, 0.0, "s", "white"),
+            ("worst slab", slab, 0.0, "s", "white"),
             ("worst leaf", worst, 0.22, "^", "white"),
         ):
             if share is not None:
                 _bar(axes, share, 100, y + shift, color=colour, marker=marker, mfc=face)
-                key = {"color": _GREY, "mfc": _GREY if face == colour else face}
-                (handles[name],) = axes.plot([], [], marker, **key)
+                fill = _GREY if face == colour else face
+                (handles[name],) = axes.plot([], [], marker, color=_GREY, mfc=fill)
     axes.use_sticky_edges = False
     _coverage_axis(axes, results, "coverage (%)")
     axes.figure.legend(handles.values(), handles, loc="outside upper right", ncols=3)
@@ -107,7 +106,7 @@ def _curves(axes: Axes, results: Sequence[Result]) -> None:
     for r, colour, marker in zip(results, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
         curve = tuple((point.alpha, point.coverage) for point in r.curve or ())
         lines.append((_label(r), curve, {"color": colour, "marker": marker}))
-    handles = []
+    handles: list[Any] = []
     for j, (_, curve, style) in enumerate(lines):
         points = [(1 - a, s.value, *s.interval) for a, s in curve if s and s.interval]
         level, value, low, high = 100 * np.array(points).reshape(-1, 4).T

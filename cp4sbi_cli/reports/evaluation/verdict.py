@@ -26,8 +26,8 @@ class Verdict:
         low = [r for r in results if r.p_value is not None and r.p_value <= level]
         lines = [f"Gate {gate.gate}: {gate.message}" for gate in failures]
         if not evaluation.gates.check:
-            lines += [f"{r.title} covers significantly less than it should." for r in low]
-        lines += [remark for result in results for remark in _remarks(result)]
+            lines += [f"Note: {r.title} covers significantly less than it should." for r in low]
+        lines += [f"Note: {remark}" for result in results for remark in _remarks(result)]
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES:] = [f"… and {len(lines) - _MOST_LINES:,} more."]
         gates = sum(len(result.gates) for result in results)
@@ -59,4 +59,4 @@ def _remarks(result: Result) -> Iterator[str]:
     if slab and slab.coverage.interval and slab.coverage.interval[1] < floor:
         yield f"{result.title} covers only {figures.coverage(slab.coverage)} where {slab.rule}."
     elif ert and ert.interval and ert.interval[0] > explained:
-        yield f"The coverage of {result.title} varies with x: ERT {figures.error(ert)}."
+        yield f"{result.title} covers unevenly over x: ERT {figures.error(ert)}."
