@@ -3,6 +3,7 @@
 sbi's side leaves out its start-up, and is timed on a subset of the rows and scaled.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -14,12 +15,13 @@ import numpy as np
 import torch
 from cases import DRAWS, machine, print_table, sbi_batched, sbi_loop, trained
 
+import cp4sbi_cli
 from cp4sbi_cli.bench.simulations import simulate, write_simulations
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.files.store import read_stored
 from cp4sbi_cli.pipeline.pack import pack
 
-ROWS, SBI_BATCHED_ROWS, SBI_LOOP_ROWS = 2_000, 100, 20
+ROWS, SBI_BATCHED_ROWS, SBI_LOOP_ROWS = 2_000, 50, 10
 CORES = (1, 2)
 BENCHMARKED = ("two_moons", "gaussian_linear")
 
@@ -110,6 +112,8 @@ def measure(task_name: str, folder: Path) -> dict[str, str]:
 
 
 def main() -> None:
+    # As pip leaves an installed package; a checkout may have no bytecode.
+    compileall.compile_dir(Path(cp4sbi_cli.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         columns = [measure(name, Path(folder)) for name in BENCHMARKED]
     headings = [f"{name} (d = {len(TASKS[name].names)})" for name in BENCHMARKED]

@@ -3,6 +3,7 @@
 import io
 import pickle
 import pickletools
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,8 @@ _ZIP = b"PK\x03\x04"
 _PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"ccopy_reg\n")
 # The first thing in torch.save's format from before it was a zip archive.
 _OLD_TORCH = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+# Also a zip archive, told by the name of its first member.
+_NPZ = re.compile(rb"PK\x03\x04.{26}[^/]+?\.npy", re.DOTALL)
 _HDF5 = b"\x89HDF"
 
 # A class missing from one of these means another release, not a module to import.
@@ -30,10 +33,10 @@ def is_pickle(path: PathLike) -> bool:
     """Whether a posterior's file is a pickle (True) or HDF5 (False), by its first bytes."""
     try:
         with Path(path).open("rb") as file:
-            start = file.read(16)
+            start = file.read(128)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Name the posterior's file.") from error
-    if not start.startswith((_ZIP, _HDF5, *_PICKLE)):
+    if not start.startswith((_ZIP, _HDF5, *_PICKLE)) or _NPZ.match(start):
         raise InputError(
             f"{path} is {'not a posterior' if start else 'empty'}. Give a file written by "
             "`cp4sbi pack`, sbi's posterior.save(), torch.save or pickle."

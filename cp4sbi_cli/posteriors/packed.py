@@ -1,11 +1,12 @@
 """The packed posterior file. docs/posteriors.md gives its layout."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from cp4sbi_cli.arrays import nest, unnest
+from cp4sbi_cli import limits
+from cp4sbi_cli.arrays import Array, nest, unnest
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.files import pickles
 from cp4sbi_cli.files.provenance import Provenance
@@ -16,7 +17,7 @@ from cp4sbi_cli.posteriors.model import Model
 from cp4sbi_cli.posteriors.plugin import import_source
 from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.probes import Probes
-from cp4sbi_cli.posteriors.protocol import LoadOptions
+from cp4sbi_cli.posteriors.protocol import LoadOptions, PosteriorInfo
 from cp4sbi_cli.posteriors.recipe import Recipe
 
 
@@ -48,6 +49,24 @@ def write_packed(model: Model, output: PathLike, force: bool) -> None:
 
 def read_packed(path: PathLike, options: LoadOptions) -> Model:
     """Read a model. A pickle inside the file is opened only with `options.trust`."""
+    model, pickled = _read(path)
+    if pickled is None:
+        return model
+    pickles.require_trust(f"{path} wraps a pickle", options.trust)
+    modules = [import_source(source) for source in options.imports]
+    live = pickles.from_bytes(pickled.tobytes(), str(path), modules, model.sbi_version)
+    with damage_in(path):
+        return model.with_live(*live)
+
+
+def packed_info(path: PathLike) -> PosteriorInfo:
+    """Describe a packed file without opening its pickle: the prior is then only its box."""
+    model, pickled = _read(path)
+    return replace(model.info(), portable=pickled is None)
+
+
+def _read(path: PathLike) -> tuple[Model, Array | None]:
+    """The model without its torch objects, and their pickle."""
     header, arrays = read_stored(path, "posterior")
     settings = header.settings
     with damage_in(path):
@@ -56,6 +75,7 @@ def read_packed(path: PathLike, options: LoadOptions) -> Model:
                 f"{path} holds a kind of posterior ({settings['kind']}) that this release does "
                 "not know. Upgrade cp4sbi."
             )
+        limits.check(f"{path}: the number of parameters", settings["dim"], limits.DIMENSIONS)
         recipe = Recipe(
             builder=settings["builder"],
             kind=settings["kind"],
@@ -76,13 +96,7 @@ def read_packed(path: PathLike, options: LoadOptions) -> Model:
             _tuple(settings["names"]),
             _tuple(settings["x_names"]),
         )
-    if "pickle" not in arrays:
-        return model
-    pickles.require_trust(f"{path} wraps a pickle", options.trust)
-    modules = [import_source(source) for source in options.imports]
-    live = pickles.from_bytes(arrays["pickle"].tobytes(), str(path), modules, model.sbi_version)
-    with damage_in(path):
-        return model.with_live(*live)
+    return model, arrays.get("pickle")
 
 
 def _tuple(values: list[Any] | None) -> tuple[Any, ...] | None:

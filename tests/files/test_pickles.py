@@ -67,6 +67,12 @@ def test_other_files(contents, message, tmp_path):
         load_posterior(tmp_path / "model.pt", TRUSTING)
 
 
+def test_arrays_are_not_taken_for_a_pickle(tmp_path):
+    np.savez(tmp_path / "draws.npz", draws=np.ones(3))
+    with pytest.raises(InputError, match="not a posterior"):
+        load_posterior(tmp_path / "draws.npz", LoadOptions())
+
+
 def test_a_pickle_from_another_sbi_names_both_versions_and_the_module(tmp_path):
     now, then = tmp_path / "now.pt", tmp_path / "then.pt"
     torch.save({"sbi_version": "0.22.0", "object": sbi_posterior(num_transforms=1)[0]}, now)

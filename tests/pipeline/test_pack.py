@@ -18,6 +18,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.files.store import read_stored, write_stored
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.posteriors.load import load_posterior
+from cp4sbi_cli.posteriors.packed import packed_info
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 
 TRUSTING = LoadOptions(trust=True)
@@ -133,6 +134,7 @@ def test_a_packed_torch_embedding_needs_trust_each_time(with_torch_embedding, tm
     rewrite(path, lambda settings, _: settings.update(portable=True))
     with pytest.raises(InputError, match=r"wraps a pickle.*--trust"):
         load_posterior(path, LoadOptions())
+    assert (packed_info(path).fingerprint, packed_info(path).portable) == (info.fingerprint, False)
     loaded = load_posterior(path, TRUSTING)
     assert loaded.info.fingerprint == info.fingerprint
     np.testing.assert_array_equal(draws(pickle.loads(pickle.dumps(loaded))), draws(loaded))

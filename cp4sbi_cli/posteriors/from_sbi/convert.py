@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import sbi
 import torch
+from nflows.flows import Flow
 from sbi.inference.posteriors.base_posterior import NeuralPosterior
+from sbi.neural_nets.estimators import NFlowsFlow
 from sbi.utils.sbiutils import Standardize
 
 from cp4sbi_cli import limits
@@ -33,7 +35,8 @@ def convert(loaded: Any, label: str) -> Model:
     if any(weight.isnan().any() for weight in weights):
         raise InputError(f"{label} has NaN among its weights: training diverged. Train it again.")
     try:
-        model = faithful_model(posterior, label)
+        _wrap_bare_flow(posterior)
+        model = _first_faithful(posterior, label)
     except AttributeError as error:
         # Unpickling fills objects in without checking them against their classes.
         raise InputError(
@@ -48,11 +51,18 @@ def convert(loaded: Any, label: str) -> Model:
     return model
 
 
-def faithful_model(posterior: Any, label: str) -> Model | None:
+def _first_faithful(posterior: Any, label: str) -> Model | None:
     """The model of the first kind that takes this posterior and reproduces its densities."""
     for recipe in kinds.recipes_for(posterior):
         limits.check(f"{label}: the number of parameters", recipe.dim, limits.DIMENSIONS)
-        model = Model(recipe, describe_prior(_prior_of(posterior), recipe.dim), sbi.__version__)
+        try:
+            prior = describe_prior(_prior_of(posterior), recipe.dim)
+        except ValueError as error:
+            raise InputError(
+                f"{label}: its prior is not over its {recipe.dim} parameters. Build the posterior "
+                "with a prior over just those."
+            ) from error
+        model = Model(recipe, prior, sbi.__version__)
         if recipe.density != "normalised" or recipe.x_shape is None:
             return model
         running = RunningModel(model, LoadOptions())
@@ -86,6 +96,14 @@ def _posterior_in(loaded: Any, label: str) -> Any:
         f"{label} holds {found}, not an sbi posterior. Save the result of "
         "trainer.build_posterior() with its save() method."
     )
+
+
+def _wrap_bare_flow(posterior: Any) -> None:
+    """Up to sbi 0.22, the estimator was nflows' Flow itself and the posterior kept x's shape."""
+    flow = getattr(posterior, "posterior_estimator", None)
+    if isinstance(flow, Flow) and posterior._x_shape is not None:
+        shapes = flow._distribution._shape, posterior._x_shape[1:]
+        posterior.posterior_estimator = NFlowsFlow(flow, *shapes)
 
 
 def _prior_of(posterior: Any) -> Any:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from sbi.inference.posteriors import DirectPosterior
 from sbi.inference.posteriors.npe_a_posterior import NPE_A_Posterior
@@ -42,7 +43,7 @@ def _recipe(estimator: Any) -> Recipe:
         dim=dim,
         x_shape=tuple(estimator.condition_shape),
         settings={"estimator": core.settings, "embedding": embedding.settings},
-        arrays={"mean": core.mean, "std": core.std}
+        arrays={"mean": np.full(dim, core.mean), "std": np.full(dim, core.std)}
         | nest("estimator", core.arrays)
         | nest("embedding", embedding.arrays),
         live=embedding.live,

@@ -13,5 +13,5 @@ class EstimatorRecipe:
     kind: str
     settings: dict[str, Any]
     arrays: Arrays
-    mean: Array  # (d,)
-    std: Array  # (d,)
+    mean: Array | float  # (d,), or one value for all
+    std: Array | float

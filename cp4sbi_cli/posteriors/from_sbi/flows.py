@@ -19,16 +19,21 @@ from cp4sbi_cli.posteriors.from_sbi.structure import array, exactly, linear, req
 
 _Described = tuple[dict[str, Any], Arrays]
 
+# The last two are in pickles from before sbi 0.28.
+_SCALINGS = (
+    StandardizingTransform,
+    transforms.PointwiseAffineTransform,
+    transforms.AffineTransform,
+)
+
 
 def describe_flow(estimator: Any, dim: int) -> EstimatorRecipe:
     """Describe an NFlowsFlow."""
     flow = exactly(estimator.net, flows.Flow)
     exactly(flow._distribution, distributions.StandardNormal)
     steps = list(exactly(flow._transform, transforms.CompositeTransform)._transforms)
-    mean, std = np.zeros(dim, np.float32), np.ones(dim, np.float32)
-    if steps and isinstance(steps[0], StandardizingTransform):
-        scaling = exactly(steps.pop(0), StandardizingTransform)
-        mean, std = mean + array(scaling.mean), std * array(scaling.std)
+    scaled = steps and isinstance(steps[0], _SCALINGS)
+    mean, std = _scaling(steps.pop(0)) if scaled else (0.0, 1.0)
 
     require(steps, "it has no transforms")
     read: Callable[..., _Described]
@@ -36,13 +41,20 @@ def describe_flow(estimator: Any, dim: int) -> EstimatorRecipe:
         kind, read, group = "maf", _autoregressive, 2
     else:
         kind, read, group = ("nsf", _coupling, 2) if dim > 1 else ("nsf", _lone_spline, 1)
-    require(len(steps) % group == 0, "its transforms are not in pairs")
+    require(len(steps) % group == 0, "it has other transforms than sbi's MAF and NSF")
     described = [read(*steps[start : start + group]) for start in range(0, len(steps), group)]
     settings = shared([settings for settings, _ in described]) | {"transforms": len(described)}
     arrays: Arrays = {}
     for index, (_, values) in enumerate(described):
         arrays |= nest(str(index), values)
     return EstimatorRecipe(kind, settings, arrays, mean, std)
+
+
+def _scaling(transform: Any) -> tuple[Array, Array]:
+    if type(exactly(transform, *_SCALINGS)) is StandardizingTransform:
+        return array(transform.mean), array(transform.std)
+    shift, scale = array(transform._shift).astype(float), array(transform._scale).astype(float)
+    return -shift / scale, 1 / scale
 
 
 def _autoregressive(transform: Any, permutation: Any) -> _Described:
@@ -80,10 +92,7 @@ def _coupling(transform: Any, mixing: Any) -> _Described:
     _require_activation(blocks, torch.relu, functional.relu)
 
     kept, changed = array(transform.identity_features), array(transform.transform_features)
-    first = linear(net.initial_layer)
-    arrays = {"order": np.concatenate([kept, changed])}
-    arrays |= nest("first", {"weight": first["weight"][:, : len(kept)], "bias": 0 * first["bias"]})
-    arrays |= nest("context", first | {"weight": first["weight"][:, len(kept) :]})
+    arrays = {"kept": kept, "changed": changed} | nest("first", linear(net.initial_layer))
     for index, block in enumerate(blocks):
         layers = (*block.linear_layers, block.context_layer)
         for name, layer in zip(("inner", "outer", "gate"), layers, strict=True):

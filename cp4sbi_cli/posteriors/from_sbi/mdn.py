@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from sbi.neural_nets.estimators.mixture_density_estimator import MultivariateGaussianMDN
 
 from cp4sbi_cli.arrays import nest
@@ -25,12 +24,7 @@ def describe_mdn(estimator: Any, dim: int) -> EstimatorRecipe:
         | nest("diagonal", linear(net._unconstrained_diagonal_layer))
         | nest("upper", linear(net._upper_layer) if dim > 1 else no_outputs)
     )
-    mean, std = np.zeros(dim, np.float32), np.ones(dim, np.float32)
-    if estimator.has_input_transform:
-        mean, std = (
-            mean + array(estimator._transform_shift),
-            std * array(estimator._transform_scale),
-        )
-    return EstimatorRecipe(
-        "mdn", {"layers": kinds, "ridge": float(net._epsilon)}, arrays, mean, std
-    )
+    scaling = (estimator._transform_shift, estimator._transform_scale)
+    mean, std = map(array, scaling) if estimator.has_input_transform else (0.0, 1.0)
+    settings = {"layers": kinds, "ridge": float(net._epsilon)}
+    return EstimatorRecipe("mdn", settings, arrays, mean, std)

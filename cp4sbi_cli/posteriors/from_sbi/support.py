@@ -58,6 +58,9 @@ def _intervals(support: Any, dim: int) -> list[Interval]:
     if kind is constraints.cat and support.dim == -1 and sum(support.lengths) == dim:
         parts = zip(support.cseq, support.lengths, strict=True)
         return [interval for part, length in parts for interval in _intervals(part, length)]
+    if kind.__name__ == "MixtureSameFamilyConstraint":  # only in newer releases of torch
+        inner = getattr(support.base_constraint, "base_constraint", support.base_constraint)
+        return [Interval(exact=type(inner) is type(constraints.real))] * dim
     if kind is type(constraints.boolean):
         return [Interval(0, 1)] * dim
     if kind not in _OPEN_ENDS and kind is not constraints.integer_interval:

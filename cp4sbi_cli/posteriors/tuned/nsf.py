@@ -16,7 +16,8 @@ from cp4sbi_cli.posteriors.tuned.program import Op, Program, ProgramWriter
 class _Coupling:
     """A residual network that reads the first coordinates and gives splines for the rest."""
 
-    first: Dense
+    first: Dense  # of the coordinates that it reads
+    context: Dense  # of the embedded x; the two are added
     blocks: list[tuple[Dense, Dense]]
     output: Dense
 
@@ -30,7 +31,7 @@ def build_nsf(dim: int, settings: dict[str, Any], arrays: Arrays) -> Flow:
 
     blocks = range(settings["blocks"])
     couplings = [_coupling(one, blocks) for one in stored]
-    shifts = Dense.stack([Dense.read(one, "context") for one in stored])
+    shifts = Dense.stack([coupling.context for coupling in couplings])
     gates = Dense.stack([Dense.read(one, f"blocks/{i}/gate") for one in stored for i in blocks])
 
     def context(embedded: Array) -> Array:
@@ -51,15 +52,18 @@ def _coupling(stored: Arrays, blocks: range) -> _Coupling:
         (Dense.read(stored, f"blocks/{i}/inner"), Dense.read(stored, f"blocks/{i}/outer"))
         for i in blocks
     ]
-    return _Coupling(Dense.read(stored, "first"), pairs, Dense.read(stored, "output"))
+    (weight, bias), kept = Dense.read(stored, "first"), len(stored["kept"])
+    first, context = Dense(weight[:, :kept], np.zeros_like(bias)), Dense(weight[:, kept:], bias)
+    return _Coupling(first, context, pairs, Dense.read(stored, "output"))
 
 
 def _linear_maps(dim: int, stored: list[Arrays]) -> list[Dense]:
     """The map before each coupling and after the last, which also put coordinates in order."""
     maps = [Dense(np.eye(dim), np.zeros(dim))]
     for one in stored:
-        maps[-1] = maps[-1].part(one["order"], slice(None))
-        weight = one["linear/weight"][:, one["order"]]
+        order = np.concatenate([one["kept"], one["changed"]])
+        maps[-1] = maps[-1].part(order, slice(None))
+        weight = one["linear/weight"][:, order]
         maps.append(Dense(weight.astype(float), one["linear/bias"].astype(float)))
     return maps
 

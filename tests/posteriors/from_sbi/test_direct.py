@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from flow_kit import sbi_log_prob, sbi_posterior
-from nflows.transforms import MaskedAffineAutoregressiveTransform
+from flow_kit import sbi_draws, sbi_log_prob, sbi_posterior, simulate
+from nflows.transforms import MaskedAffineAutoregressiveTransform, PointwiseAffineTransform
 from nflows.transforms.made import MADE
 
 from cp4sbi_cli.posteriors.from_sbi.direct import describe
@@ -52,6 +52,21 @@ def test_altered_networks(change):
 )
 def test_other_estimators(model, options):
     assert describe(sbi_posterior(model, **options)[0]) is None
+
+
+@pytest.mark.parametrize("bare", [False, True], ids=["sbi 0.23 to 0.27", "sbi 0.22"])
+def test_flows_as_earlier_releases_held_them_are_still_portable(bare):
+    posterior, xs = sbi_posterior(data=simulate(2, scale=[1e-3, 50], offset=[0.1, -20]), **SMALL)
+    theta = sbi_draws(posterior, 20, xs[0])
+    expected = sbi_log_prob(posterior, theta, xs[0])
+    flow = posterior.posterior_estimator.net
+    mean, std = flow._transform._transforms[0].mean, flow._transform._transforms[0].std
+    flow._transform._transforms[0] = PointwiseAffineTransform(-mean / std, 1 / std)
+    if bare:
+        posterior.posterior_estimator, posterior._x_shape = flow, torch.Size([1, 3])
+    loaded = load_posterior(posterior, LoadOptions())
+    assert loaded.info.portable
+    np.testing.assert_allclose(loaded.given(xs[0]).log_prob(theta), expected, atol=1e-3)
 
 
 def test_probes_notice_a_change_that_the_structure_does_not_show(monkeypatch):

@@ -80,6 +80,12 @@ PRIORS = {
         lambda: processed(Custom(), lower_bound=torch.zeros(2), upper_bound=torch.ones(2)),
         [None, None],
     ),
+    "mixture": (
+        lambda: td.MixtureSameFamily(
+            td.Categorical(torch.ones(2)), td.Independent(td.Normal(torch.eye(2), 1), 1)
+        ),
+        [None, None],
+    ),
     "simplex": (lambda: td.Dirichlet(torch.ones(2)), [None, None]),
     "discrete": (
         lambda: MultipleIndependent([td.Normal(t([0.0]), 1), td.Binomial(2, t([0.5]))]),
@@ -109,6 +115,12 @@ def test_support_and_marginals(name):
     for column, marginal in enumerate(marginals):
         expected = marginal.cdf(theta[:, column]) if marginal else np.nan
         np.testing.assert_allclose(prior.cdf(theta)[:, column], expected, atol=1e-6)
+
+
+def test_a_prior_over_other_parameters_is_refused():
+    posterior, _ = sbi_posterior(prior=BoxUniform(torch.zeros(3), torch.ones(3)), num_transforms=1)
+    with pytest.raises(InputError, match="not over its 2 parameters"):
+        load_posterior(posterior, LoadOptions())
 
 
 def test_a_support_that_is_no_box_keeps_the_prior_in_torch(tmp_path):
