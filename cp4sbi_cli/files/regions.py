@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.files.hdf5 import open_hdf5
 from cp4sbi_cli.files.provenance import Provenance
 from cp4sbi_cli.files.rows import PathLike
-from cp4sbi_cli.files.store import Header, array_shapes, damage_in, read_header, read_stored
+from cp4sbi_cli.files.store import Header, array_shapes, damage_in, read_header
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.targets import Target
 
@@ -69,10 +73,7 @@ class Regions:
                 "recipe": Recipe.from_json(stored["recipe"]),
             }
             settings = RegionSettings(**(stored | parsed))
-
-        def read(name: str) -> Array:
-            return read_stored(path, "regions", lambda other: other == name)[1][name]
-
+        read = partial(_read_array, Path(path).absolute())
         return cls(str(path), settings, header.provenance, frozenset(array_shapes(path)), read)
 
     @classmethod
@@ -122,3 +123,12 @@ def join_padded(blocks: Sequence[Arrays]) -> Arrays:
             joined[name][(slice(start, start + len(part)), *map(slice, part.shape[1:]))] = part
             start += len(part)
     return joined
+
+
+def _read_array(path: Path, name: str) -> Array:
+    # Straight to one array: with marginals a file has thousands.
+    with open_hdf5(path) as file, damage_in(path):
+        limits.check(
+            f"{path}: the size of /{name} in bytes", file[name].nbytes, limits.STORED_BYTES
+        )
+        return np.asarray(file[name][()])

@@ -93,12 +93,13 @@ def make_plan(request: Request, n: int, intervals: bool, points: int) -> Plan:
     if samples is None and not few:
         samples = 0
     count = len(request.alphas)
-    size = (
-        _cells(request) * (8 + count)
-        + (samples or 0) * _columns(request.targets) * count * 8
-        + points * len(request.targets) * (16 + count)
-    )
-    what = f"The size in bytes of the grids, samples and points of {n:,} observations"
+    if (answers := n * points * len(request.targets) * count) > limits.DRAW_VALUES:
+        raise InputError(
+            f"--contains tries every point in every region: {answers:,} answers; the limit is "
+            f"{limits.DRAW_VALUES:,}. For one θ per observation, store it as /theta beside /x."
+        )
+    size = _cells(request) * (8 + count) + (samples or 0) * _columns(request.targets) * count * 8
+    what = f"The size in bytes of the grids and samples of {n:,} observations"
     limits.check(what, n * size, limits.STORED_BYTES)
     extents = few or intervals or grid > 0
     asked = bool(request.grid)

@@ -19,20 +19,16 @@ def read_points(source: Source, scorer: Scorer, reading: ReadOptions) -> Array:
     """(P, k) in the joint target's columns. The input has all of θ, or just those columns."""
     recipe = scorer.recipe
     joint = recipe.target(JOINT)
-    try:
-        names = recipe.names if recipe.named else None
-        info, theta = _read(source, Expected(len(recipe.names), names=names), reading)
-        whole = replace(scorer, columns=theta_columns(recipe, info))
-    except InputError as error:
-        if joint.is_whole(len(recipe.names)):
-            raise
-        info, theta = _read(source, Expected(len(joint.labels), names=joint.labels), reading)
-        if info.names:
-            return theta[:, by_name(info.label, info.names, joint.labels)]
-        if info.dim != len(joint.labels):
-            raise InputError(f"{error} Or give just {', '.join(joint.labels[:20])}.") from error
+    d, whole = len(recipe.names), joint.is_whole(len(recipe.names))
+    # Where two widths are possible, neither may settle which axis is which.
+    expected = Expected(d, names=recipe.names if recipe.named else None) if whole else Expected()
+    info, theta = _read(source, expected, reading)
+    if not whole and info.names and set(joint.labels) <= set(info.names):
+        return theta[:, by_name(info.label, info.names, joint.labels)]
+    if not info.names and info.dim == len(joint.labels) and info.dim not in (d, recipe.input_dim):
         return theta
-    return joint.values(whole.parameters(theta), recipe.names)
+    theta = replace(scorer, columns=theta_columns(recipe, info)).parameters(theta)
+    return joint.values(theta, recipe.names)
 
 
 def _read(source: Source, expected: Expected, reading: ReadOptions) -> tuple[RowsInfo, Array]:

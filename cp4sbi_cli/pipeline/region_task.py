@@ -94,7 +94,8 @@ class RegionTask:
             if gridded:
                 level |= _on_grid(grid, region, own)
             if seen.theta is not None and (seen.function or not np.isnan(seen.theta_score)):
-                level["covered"] = np.array(seen.theta_score <= region.cutoff)
+                truth = seen.theta[None], np.array([seen.theta_score])
+                level["covered"] = view.holds(*truth, region.cutoff)[0]
             if self.points is not None:
                 level["contains"] = view.holds(points, shared["point_score"], region.cutoff)
             arrays |= nest(level_group(target, alpha, plan.alphas), level)

@@ -15,8 +15,9 @@ def warn_of(regions: Regions) -> None:
         "support.",
     )
     flagged, draws_only = regions.get("flagged"), _anywhere(regions, "draws_only")
+    everything = _anywhere(regions, "cutoff", np.inf)
     _warn(
-        _anywhere(regions, "cutoff", np.inf) & ~flagged,
+        everything & ~flagged,
         "the cutoff is infinite at this α, so the region is the prior's whole support.",
     )
     _warn(
@@ -26,7 +27,7 @@ def warn_of(regions: Regions) -> None:
         "short; it has no grid, and its volume may be unknown (NaN).",
     )
     _warn(
-        _anywhere(regions, "volume", np.nan) & ~draws_only,
+        _anywhere(regions, "volume", np.nan) & ~draws_only & ~everything,
         "the region seems to have no end, so its volume is unknown (NaN).",
     )
     _warn(_anywhere(regions, "log_volume", -np.inf), "the region is empty at this α.")

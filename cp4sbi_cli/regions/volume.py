@@ -131,10 +131,10 @@ def _sample(
         clouds.append(proposal.cloud(spread_uniforms(_SETS, size, k, rng), cutoff))
         used += _SETS * size
         volume = _estimate(clouds, cutoff)
+        if volume.log == -math.inf and (len(clouds) > 2 or used >= most):
+            return Survey(Volume(-math.inf, 0.0), proposal, tuple(clouds))
         if volume.relative_error <= precision or used >= most:
             return Survey(volume, proposal, tuple(clouds))
-        if volume.log == -math.inf and len(clouds) > 2:
-            return Survey(Volume(-math.inf, 0.0), proposal, tuple(clouds))
         size = used // _SETS
 
 

@@ -24,6 +24,7 @@ _OTHERS = (
     ("#56B4E9", (0, (4, 1, 1, 1, 1, 1))),
     ("#555555", (0, (3, 3))),
 )
+_ORDER = {"raw": 1, "other": 2, "calibrated": 3, "reference": 4}
 _TRUTH: dict[str, Any] = {
     "marker": "*",
     "markersize": 10,
@@ -54,7 +55,7 @@ def draw_plane(axes: Axes, panel: Panel) -> None:
             size = 5 if layer.role == "calibrated" else 2
             axes.plot(*layer.shape.T, ".", color=look.colour, ms=size, mew=0, rasterized=True)
         elif len(layer.shape):
-            axes.add_patch(PathPatch(_path(layer.shape), **look.patch()))
+            axes.add_patch(PathPatch(_path(layer.shape), zorder=_ORDER[layer.role], **look.patch()))
     points = [layer.shape for layer in panel.layers] + [_bulk(panel.draws)]
     if panel.theta is not None:
         axes.plot(*panel.theta, **_TRUTH)
@@ -94,7 +95,7 @@ def draw_bars(
         axes.broken_barh(bars, (-(i + 0.34) * step, 0.68 * step), **look.patch())
     if theta is not None:
         axes.axvline(theta, color="black", lw=0.6)
-        axes.plot(theta, -depth / 2, **_TRUTH)
+        axes.plot(theta, 1, transform=axes.get_xaxis_transform(), clip_on=False, **_TRUTH)
     axes.set(xlim=span, ylim=(-depth, 0), yticks=[])
     axes.spines["left"].set_visible(False)
     axes.locator_params(axis="x", nbins=5)

@@ -18,8 +18,8 @@ _NUMBERS = (
 )
 _KINDS = {
     "marginal": "marginal: calibrated for this parameter alone.",
-    "shadow": "shadow: the joint region's whole range. All the shadows hold at once, so each is "
-    "wider than a marginal; score --marginals gives those.",
+    "shadow": "shadow: the joint region's whole range. All the shadows hold at once, so they tend "
+    "to be wider than marginals; score --marginals gives those.",
 }
 
 

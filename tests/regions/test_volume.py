@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from region_kit import ball, corner, crescent, ellipsoid, modes, view_of
+
+from cp4sbi_cli.regions.volume import volumes
+from cp4sbi_cli.scores.protocol import Evidence
+from cp4sbi_cli.scores.quantile import Quantile
+from cp4sbi_cli.scores.symmetric import Symmetric
+
+TOLERANCE = {2: 0.03, 10: 0.10}
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("k", [2, 10])
+def test_gaussian_from_its_core_to_far_beyond_every_draw(k, rng):
+    view, root = ellipsoid(k, rng, np.geomspace(1e-9, 1e3, k))
+    radii = np.sqrt(k) * np.array([1.5, 0.2, 30, 1.45])
+    for radius, found in zip(radii, volumes(view, radii, rng), strict=True):
+        truth = ball(k, radius) * abs(np.linalg.det(root))
+        assert found.value / truth == pytest.approx(1, abs=TOLERANCE[k])
+
+
+@pytest.mark.parametrize("widths", [1.6, 10])
+def test_thin_crescent(widths, rng):
+    reach = widths * 0.01
+    truth = 2 * np.pi * reach + np.pi * reach**2
+    assert volumes(crescent(rng), [widths], rng)[0].value == pytest.approx(truth, rel=0.03)
+
+
+@pytest.mark.parametrize("k, radius", [(2, 2), (2, 20), (10, 4), (10, 12)])
+def test_distant_modes_of_unequal_mass(k, radius, rng):
+    found = volumes(modes(k, rng), [radius], rng)[0]
+    assert found.value == pytest.approx(3 * ball(k, radius), rel=TOLERANCE[k])
+
+
+@pytest.mark.parametrize("k", [2, 10])
+def test_region_cut_by_the_prior(k, rng):
+    found = volumes(corner(k, rng), [4], rng)[0]
+    assert found.value == pytest.approx(ball(k, 4) / 2**k, rel=TOLERANCE[k])
+
+
+def test_standard_error_matches_the_scatter(rng):
+    view, root = ellipsoid(3, rng)
+    found = [volumes(view, [2.5], rng, precision=0.05)[0] for _ in range(60)]
+    truth = ball(3, 2.5) * abs(np.linalg.det(root))
+    z = np.array([(one.value - truth) / one.error for one in found])
+    assert abs(z.mean()) < 0.6 and 0.7 < z.std() < 1.6
+
+
+def test_closed_forms_give_way_where_the_support_cuts_them(rng):
+    draws = rng.normal(size=(4000, 2))
+    round_, box = (kind(Evidence(np.zeros(1), draws)) for kind in (Symmetric, Quantile))
+    area = ball(2, 2) * np.sqrt(np.linalg.det(np.cov(draws.T)))
+    whole = volumes(view_of(draws, round_), [2], rng)[0]
+    assert whole.value == pytest.approx(area) and whole.error == 0
+    middle = draws[:, 0].mean()
+    halves = (
+        view_of(draws, round_, low=[middle, -9]),
+        view_of(draws, round_, contains=lambda points: points[:, 0] > middle),
+    )
+    for half in halves:
+        assert volumes(half, [2], rng)[0].value == pytest.approx(area / 2, rel=0.03)
+    cut = volumes(view_of(draws, box, low=0.0), [0], rng)[0]
+    assert cut.value == pytest.approx(box.high.prod()) and cut.error == 0
+
+
+def test_whole_support_empty_and_unknown(rng):
+    boxed = volumes(corner(2, rng), [np.inf, 1e6, -1, np.nan], rng)
+    np.testing.assert_allclose([one.value for one in boxed], [2500, 2500, 0, np.nan], rtol=0.02)
+    assert volumes(ellipsoid(2, rng)[0], [np.inf], rng)[0].value == np.inf
+
+
+def test_region_without_end_has_no_finite_volume(rng):
+    slab = view_of(rng.normal(size=(1000, 2)), lambda points: np.abs(points[:, 0]))
+    assert np.isnan(volumes(slab, [1.6], rng)[0].value)
+
+
+def test_stored_log_densities_reach_only_as_far_as_the_draws(rng):
+    peak = np.log(2 * np.pi)
+    view = view_of(rng.normal(size=(1000, 2)), lambda p: 0.5 * (p**2).sum(axis=1) + peak)
+    view = replace(view, seen=replace(view.seen, function=None))
+    near, far = volumes(view, [peak + 2, peak + 20], rng)
+    assert abs(near.value - ball(2, 2)) < 4 * near.error < 0.2 * near.value
+    assert np.isnan(far.value)
+    assert np.isnan(volumes(replace(view, normalised=False), [peak + 2], rng)[0].value)
+
+
+@pytest.mark.parametrize(
+    "column", [np.full(1000, 0.3), np.arange(1000) % 4, np.arange(1000) % 2 / 3]
+)
+def test_discrete_columns_have_no_volume(column, rng):
+    draws = np.column_stack([rng.normal(size=1000), column])
+    view = view_of(draws, Symmetric(Evidence(np.zeros(1), draws)))
+    assert np.isnan(volumes(view, [2], rng)[0].value)
