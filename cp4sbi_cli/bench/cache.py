@@ -1,6 +1,7 @@
 """The costly steps of an experiment. Each runs when first needed and leaves a file behind."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,20 +10,24 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Arrays
 from cp4sbi_cli.bench.design import Sizes, Unit
-from cp4sbi_cli.bench.reference import score_reference
 from cp4sbi_cli.bench.sbibm import read_sbibm
 from cp4sbi_cli.bench.simulations import exact_draws, seed_for, simulate, write_simulations
 from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.bench.training import save_pickle, train_posterior
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
+from cp4sbi_cli.execution.worker import Task as BlockTask
 from cp4sbi_cli.files.atomic import replacing, write_text
+from cp4sbi_cli.files.inputs.options import ReadOptions
 from cp4sbi_cli.files.scores import Scores
 from cp4sbi_cli.files.store import damage_in
+from cp4sbi_cli.pipeline.evaluation.references import References, ReferenceScorer
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.pipeline.replay import Replay
 from cp4sbi_cli.pipeline.score import score
+from cp4sbi_cli.pipeline.scorer import Scorer, join_blocks
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 
 
@@ -119,22 +124,29 @@ class Trained:
         return self.cache.reference(self.task)
 
     @cached_property
-    def replay(self) -> Replay:
-        test = self.test_scores
-        return Replay.of(test.recipe, test.label, self.posterior, None, LoadOptions())
-
-    @cached_property
-    def reference_scores(self) -> Arrays | None:
-        """What `score_reference` gives."""
+    def references(self) -> References | None:
+        """The reference observations and their true draws, scored."""
         if self.reference is None:
             return None
-        path = self.folder / "reference-scores.npz"
+        path = self.folder / "reference-draw-scores.npz"
         if not path.exists():
-            arrays = score_reference(self.reference, self.replay, self.cache.execution)
+            arrays = self.over_reference(ReferenceScorer, "Reference")
             with replacing(path, force=True) as temporary, temporary.open("wb") as file:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
         with damage_in(path), np.load(path) as stored:
-            return dict(stored)
+            return References.of(dict(stored), self.test_scores.recipe)
+
+    def over_reference(
+        self, make: Callable[[Scorer], BlockTask], label: str, first: int | None = None
+    ) -> Arrays:
+        """One of `evaluate`'s passes, over the reference observations or the `first` of them."""
+        assert self.reference is not None
+        test = self.test_scores
+        replay = Replay.of(test.recipe, test.label, self.posterior, None, LoadOptions())
+        with replay.open(self.reference, "reference", ReadOptions()) as opened:
+            task, chosen = make(opened.scorer), opened.kept[:first]
+            blocks = run_blocks(task, opened.rows, chosen, self.cache.execution, label)
+            return join_blocks(list(blocks))
 
     def _seed(self, role: str) -> int:
         # Not by estimator: estimators are compared on the same simulations.

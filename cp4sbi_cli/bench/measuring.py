@@ -1,27 +1,30 @@
 """Calibrating one posterior by each method, and measuring the regions."""
 
 import json
+import math
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.bench.cache import Trained, make_folder
 from cp4sbi_cli.bench.design import Design, Variant
-from cp4sbi_cli.bench.reference import reference_volumes
 from cp4sbi_cli.bench.results import Run
 from cp4sbi_cli.files.atomic import write_text
 from cp4sbi_cli.files.store import damage_in
 from cp4sbi_cli.methods.cutoffs import cutoffs
-from cp4sbi_cli.metrics.conditional import conditional_mae, true_coverage
+from cp4sbi_cli.methods.protocol import Rule
+from cp4sbi_cli.metrics.conditional import conditional_mae
 from cp4sbi_cli.metrics.coverage import covered
+from cp4sbi_cli.metrics.volume import exponential, median_log_volume
 from cp4sbi_cli.pipeline.calibrate import calibrate
-from cp4sbi_cli.scores.summaries import Scored
+from cp4sbi_cli.pipeline.evaluation.volumes import VolumeMeasurer
 from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.version import VERSION
 
 _SPLIT = 0.5
+_VOLUME_OBSERVATIONS = 100
 
 
 def measure(trained: Trained, design: Design) -> list[Run]:
@@ -38,7 +41,7 @@ def measure(trained: Trained, design: Design) -> list[Run]:
     fresh = {key: _run(trained, *key, design.alpha) for key, run in runs.items() if run is None}
     new_runs = [run for run, _ in fresh.values()]
     if sized and fresh:
-        new_runs = _with_volumes(trained, new_runs, np.array([t for _, t in fresh.values()]))
+        new_runs = _with_volumes(trained, list(fresh.values()), design.alpha)
     for key, run in zip(fresh, new_runs, strict=True):
         write_text(paths[key], json.dumps(asdict(run)), force=True)
         runs[key] = run
@@ -57,8 +60,8 @@ def _recall(path: Path, needs_mae: bool, needs_volume: bool) -> Run | None:
     return None if lacking else run
 
 
-def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple[Run, Array | None]:
-    """A run without its volumes, and its cutoffs (n,) at the reference observations."""
+def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple[Run, Rule]:
+    """A run without its volumes, and the rule that it fitted."""
     calibrator = calibrate(
         trained.calibration_scores(number),
         variant.method,
@@ -67,21 +70,21 @@ def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple
         cross_fit=variant.modifier == "cross-fit",
         learn_from=trained.training_scores if variant.modifier == "learn-from" else None,
     )
-    rule, unit = calibrator.targets[JOINT].rule, trained.unit
+    rule, unit, references = calibrator.targets[JOINT].rule, trained.unit, trained.references
     coverage = float(covered(rule, trained.test_scores.table(), alpha).mean())
-    limits, error = None, None
-    if (reference := trained.reference_scores) is not None:
-        limits = cutoffs(rule, Scored.of(reference, calibrator.recipe, JOINT), alpha)
-        error = conditional_mae(true_coverage(reference["reference_scores"], limits), alpha).value
+    error = references and conditional_mae(references.coverage(rule, alpha), alpha).value
     cell = (unit.task, unit.estimator, unit.budget, str(variant))
-    return Run(*cell, unit.posterior, number, coverage, error, None, None), limits
+    return Run(*cell, unit.posterior, number, coverage, error, None, None), rule
 
 
-def _with_volumes(trained: Trained, runs: list[Run], limits: Array) -> list[Run]:
+def _with_volumes(trained: Trained, fitted: list[tuple[Run, Rule]], alpha: float) -> list[Run]:
     """All of a posterior's runs at once: one search of an observation serves every cutoff."""
-    assert trained.reference is not None
-    sizes = reference_volumes(trained.reference, trained.replay, limits.T, trained.cache.execution)
-    return [
-        replace(run, mean_volume=float(own.mean()), median_volume=float(np.median(own)))
-        for run, own in zip(runs, sizes.T, strict=True)
-    ]
+    regions = tuple((JOINT, partial(cutoffs, rule, alpha=alpha)) for _, rule in fitted)
+    measurer = partial(VolumeMeasurer, regions=regions)
+    logs = trained.over_reference(measurer, "Volumes", _VOLUME_OBSERVATIONS)["log_volume"]
+    runs = []
+    for (run, _), own in zip(fitted, logs.T, strict=True):
+        median = exponential(median_log_volume(own))
+        typical = math.nan if median is None else median.value
+        runs.append(replace(run, mean_volume=float(np.exp(own).mean()), median_volume=typical))
+    return runs
