@@ -3,12 +3,18 @@
 from dataclasses import dataclass
 
 from cp4sbi_cli.files.calibrator import Calibrator
+from cp4sbi_cli.files.regions import Regions
 from cp4sbi_cli.files.rows import PathLike
 from cp4sbi_cli.files.scores import Scores
 from cp4sbi_cli.files.store import Header, array_shapes, read_header, stored_kind
 from cp4sbi_cli.posteriors.packed import packed_info
 
-_READERS = {"posterior": packed_info, "scores": Scores.load, "calibrator": Calibrator.load}
+_READERS = {
+    "posterior": packed_info,
+    "scores": Scores.load,
+    "calibrator": Calibrator.load,
+    "regions": Regions.load,
+}
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,13 @@ from typing import Any
 from rich.console import Console
 
 from cp4sbi_cli.files.calibrator import Calibrator
+from cp4sbi_cli.files.regions import Regions
 from cp4sbi_cli.files.scores import Scores
 from cp4sbi_cli.pipeline.inspect import Inspection
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
 from cp4sbi_cli.reports.calibrator import calibrator_document, show_calibrator
 from cp4sbi_cli.reports.posterior import posterior_document, posterior_facts
+from cp4sbi_cli.reports.regions import regions_document, show_regions
 from cp4sbi_cli.reports.scores import scores_document, show_scores
 from cp4sbi_cli.reports.terminal import show_facts, table
 
@@ -29,6 +31,8 @@ def inspection_document(found: Inspection) -> dict[str, Any]:
             document |= scores_document(scores)
         case Calibrator() as calibrator:
             document |= calibrator_document(calibrator)
+        case Regions() as regions:
+            document |= regions_document(regions, rows=False)
     return document | {"settings": header and header.settings, "datasets": found.shapes}
 
 
@@ -42,6 +46,8 @@ def show_inspection(console: Console, found: Inspection) -> None:
             show_scores(console, scores)
         case Calibrator() as calibrator:
             show_calibrator(console, calibrator)
+        case Regions() as regions:
+            show_regions(console, regions)
         case _:
             _show_datasets(console, found.shapes)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from kit import Gaussian, cli, command_line, spawn, write_h5
+from kit import SAMPLE_DATA, Gaussian, cli, command_line, spawn, write_h5
 
 import cp4sbi_cli as cp
 from cp4sbi_cli.execution.options import usable_cores
@@ -136,6 +136,18 @@ def test_resume_starts_afresh_then_finds_the_work_done(job):
     assert len(job.calls()) == ROWS
     assert "seed: 0 against 1" in cli(*job.args, "--resume", "--seed", 1, code=2).err
     job.check()
+
+
+def test_the_documented_array_script_makes_shards_that_calibrate(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text()
+    script = page.split("```bash")[1].split("```")[0]
+    (tmp_path / "sims.h5").symlink_to(SAMPLE_DATA / "calibration.h5")
+    (tmp_path / "posterior.h5").symlink_to(SAMPLE_DATA / "posterior.h5")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for task in "10":
+        slurm = {"SLURM_ARRAY_TASK_ID": task, "SLURM_ARRAY_TASK_COUNT": "2", "PATH": path}
+        subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=os.environ | slurm, check=True)
+    assert cp.calibrate(list(tmp_path.glob("scores-*.h5")), "cdf").rows == 2000
 
 
 def test_dask_survives_losing_a_worker(job):
