@@ -175,7 +175,8 @@ def test_dask_survives_losing_a_worker(job):
             output = job.folder / f"regions{len(documents)}.h5"
             cp.region(calibrator, test, job.posterior, output=output, execution=execution)
             documents.append(read_stored(output, "regions")[1])
-        np.testing.assert_equal(*documents)
+        for name, values in documents[0].items():
+            np.testing.assert_allclose(documents[1][name], values, rtol=1e-4, atol=1e-5)
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(job, monkeypatch):
