@@ -110,6 +110,19 @@ def test_each_gate_sets_the_exit_code_and_is_named(gate, failing, passing):
     assert document["passed"] is True and document["failures"] == []
 
 
+def test_an_own_score_stands_beside_a_built_in_one():
+    Path("mine.py").write_text(
+        "def far(theta, draws, x):\n    return abs(theta - draws.mean(axis=0)).sum(axis=1)\n"
+    )
+    own = ("--score", "mine.py:far")
+    cli("score", "calibration.h5", *SIMULATIONS[2:], *own, "--draws", 20, "-o", "far.h5")
+    cli("calibrate", "far.h5", "--method", "global", "-o", "mine.h5")
+    command = ("evaluate", "mine.h5", "locart.h5", *SIMULATIONS, "--quick", "--check", "--json")
+    assert "mine.h5 was made with your own score" in cli(*command, code=2).err
+    document = cli(*command, *own).json
+    assert [r["score"] for r in document["results"]] == ["custom", "hpd"] and document["passed"]
+
+
 SCORES = "locart.h5 --test test-scores.h5"
 REFERENCE = "locart.h5 --reference reference.h5 --posterior model.py:make"
 

@@ -43,10 +43,12 @@ def evaluation_page(evaluation: Evaluation) -> str:
 def _sections(groups: Sequence[Sequence[Result]]) -> list[tuple[str, list[Plot]]]:
     """Plots of the first target and level, then of those that failed a gate, then of others."""
     others = sorted(groups[1:], key=lambda group: all(g.passed for r in group for g in r.gates))
-    return [
-        (f"{group[0].target}, {figures.nominal(group[0].alpha)} regions", plots(group))
-        for group in [groups[0], *others][:_MOST_PLOTTED]
-    ]
+    sections, seen = [], set()
+    for group in [groups[0], *others][:_MOST_PLOTTED]:
+        target, level = group[0].target, figures.nominal(group[0].alpha)
+        sections.append((f"{target}, {level} regions", plots(group, curves=target not in seen)))
+        seen.add(target)
+    return sections
 
 
 def _facts(calibrator: Calibrator) -> dict[str, str]:

@@ -39,8 +39,8 @@ class Plot:
     source: str  # a data URI
 
 
-def plots(results: Sequence[Result]) -> list[Plot]:
-    """Those for which the results have figures."""
+def plots(results: Sequence[Result], curves: bool) -> list[Plot]:
+    """Those for which the results have figures. The `curves` are the same at every level."""
     made = []
     if results[0].coverage is not None:
         caption = (
@@ -48,6 +48,7 @@ def plots(results: Sequence[Result]) -> list[Plot]:
             "time. A worst slab far to the left marks observations whose regions are too small."
         )
         made.append(Plot("Coverage, overall and in parts", caption, _svg(_parts, results)))
+    if results[0].coverage is not None and curves:
         caption = (
             "Below zero the regions are too small, above it too large. Bars are 95% intervals; "
             "the points of one curve share their test rows, so they move together."

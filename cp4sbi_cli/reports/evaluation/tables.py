@@ -44,10 +44,12 @@ def comparison(results: Sequence[Result]) -> Listing:
     """The calibrators side by side, under the regions that the posterior gives by itself."""
     rows: list[Cells] = []
     for group in by_level(results):
-        rows += dict.fromkeys(_raw_row(result) for result in group)
-        rows += map(_row, group)
+        under: dict[Cells, list[Cells]] = {}
+        for result in group:
+            under.setdefault(_raw_row(result), []).append(_row(result))
+        rows += [row for raw, calibrated in under.items() for row in (raw, *calibrated)]
     headings = (*_KEYS, "method", "score", "coverage", "ERT", "conditional MAE", "median volume")
-    levels = ", ".join(dict.fromkeys(figures.nominal(result.alpha) for result in results))
+    levels = " and ".join(dict.fromkeys(figures.nominal(result.alpha) for result in results))
     title = f"{levels} regions, with 95% intervals"
     return Listing(title, headings, rows, 5).compact(("target", "nominal", "score"))
 

@@ -31,6 +31,11 @@ def show_evaluation(console: Console, evaluation: Evaluation) -> None:
 def _show(console: Console, listing: Listing, remark: str = "") -> None:
     if listing.rows:
         shown = table(*listing.headings, text=listing.text)
+        shown.collapse_padding = True
+        # A narrow terminal may break a cell between a figure and its interval, but not within one.
+        for j, column in enumerate(shown.columns[listing.text :], listing.text):
+            cells = (row[j] for row in (listing.headings, *listing.rows))
+            column.min_width = max(len(word) for cell in cells for word in cell.split())
         for row in listing.rows:
             shown.add_row(*row)
         console.print(listing.title + remark, style="bold")
