@@ -68,7 +68,7 @@ class Regions:
         header = read_header(path, "regions")
         with damage_in(path):
             stored = header.settings
-            parsed = {
+            parsed: dict[str, Any] = {
                 "alphas": tuple(stored["alphas"]),
                 "recipe": Recipe.from_json(stored["recipe"]),
             }

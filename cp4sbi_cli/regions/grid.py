@@ -92,7 +92,7 @@ def rings(axes: Array, scores: Array, cutoff: float) -> Array:
     depth = float(cutoff - scores.min()) or 1.0
     heights = np.minimum((scores - cutoff) / depth, 1e3).T
     generator = contour_generator(axes[0], axes[1], heights, fill_type="ChunkCombinedOffset")
-    (points,), (offsets,) = generator.filled(-2.0, 1e-12)
+    points, offsets, *_ = (chunks[0] for chunks in generator.filled(-2.0, 1e-12))
     return np.insert(np.asarray(points), np.asarray(offsets, int)[1:], np.nan, axis=0)
 
 

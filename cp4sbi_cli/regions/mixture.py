@@ -9,8 +9,8 @@ from cp4sbi_cli.arrays import Array
 
 _DEEPEST_SPLIT = 5
 _SMALLEST_MODE = 4
-# A finer mixture must cover this much less volume to be worth its cost.
-_WORTHWHILE = math.log(0.8)
+# How much less volume a finer mixture must cover: the first split must be clearly needed.
+_FIRST_GAIN, _LATER_GAIN = math.log(0.8), math.log(0.98)
 _VALUES_AT_ONCE = 2**17
 
 
@@ -73,7 +73,7 @@ def fit_mixture(points: Array, weights: Array) -> Mixture:
         if len(finer) == len(cells) or len(cells) >= 4 * len(best):
             break
         cells = finer
-        if _log_size(cells) < _log_size(best) + _WORTHWHILE:
+        if _log_size(cells) < _log_size(best) + (_FIRST_GAIN if len(best) == 1 else _LATER_GAIN):
             best = cells
     # Pieces overlap a little, so that the seams between them are covered.
     overlap = 1.05 if len(best) == 1 else 1 + 0.6 / k

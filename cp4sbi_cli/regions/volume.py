@@ -14,8 +14,8 @@ from cp4sbi_cli.regions.view import View
 
 # Independent point sets per batch: their scatter gives the standard error.
 _SETS = 12
-_SET_SIZE = 256
 _MOST_POINTS = 2**17
+_SUPPORT_POINTS = 2**14
 # Stored draws vouch for a region only if this many of them lie beyond it.
 _DRAWS_BEYOND = 5
 
@@ -101,7 +101,7 @@ def _without_search(view: View, cutoff: float, rng: np.random.Generator) -> Volu
 def _support(view: View, rng: np.random.Generator) -> Volume:
     if not view.bounded:
         return Volume(math.inf, 0.0)
-    n = _SETS * _SET_SIZE * 8
+    n = _SUPPORT_POINTS
     if not (share := supported_share(view, view.low, view.high, n, rng)):
         return UNKNOWN
     box = float(np.log(view.high - view.low).sum())
@@ -125,7 +125,8 @@ def _sample(
         return Survey(UNKNOWN, proposal)
     k = proposal.view.dim
     clouds: list[Cloud] = []
-    size, used = _SET_SIZE if precision < 0.03 else _SET_SIZE // 4, 0
+    # Enough at once that stopping on a luckily small standard error does no harm.
+    size, used = 768 if precision < 0.01 else 512 if precision < 0.03 else 64, 0
     most = _MOST_POINTS * min(default_precision(k) / precision, 1) ** 2 * min(20 / k, 1)
     while True:
         clouds.append(proposal.cloud(spread_uniforms(_SETS, size, k, rng), cutoff))
@@ -135,7 +136,8 @@ def _sample(
             return Survey(Volume(-math.inf, 0.0), proposal, tuple(clouds))
         if volume.relative_error <= precision or used >= most:
             return Survey(volume, proposal, tuple(clouds))
-        size = used // _SETS
+        growth = min(max((volume.relative_error / precision) ** 2 - 1, 0.4), 1.0)
+        size = math.ceil(growth * used / _SETS)
 
 
 def _estimate(clouds: Sequence[Cloud], cutoff: float) -> Volume:

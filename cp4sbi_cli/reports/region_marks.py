@@ -46,14 +46,18 @@ class _Look:
         face = to_rgba(self.colour, self.fill)
         return {"facecolor": face, "edgecolor": self.colour, "ls": self.dashes, "lw": 1.1}
 
+    def dots(self) -> dict[str, Any]:
+        """Rings for a filled region, so that other regions' dots show inside them."""
+        size, face = (4, "none") if self.fill else (1.6, self.colour)
+        return {"marker": "o", "ms": size, "mfc": face, "mec": self.colour, "mew": 0.5, "ls": ""}
+
 
 def draw_plane(axes: Axes, panel: Panel) -> None:
     axes.plot(*panel.draws[:1000].T, ".", color=_GREY, ms=1.4, mew=0, zorder=0.5, rasterized=True)
     layers = list(zip(panel.layers, _looks(panel), strict=True))
     for layer, look in layers:
         if layer.scattered:
-            size = 5 if layer.role == "calibrated" else 2
-            axes.plot(*layer.shape.T, ".", color=look.colour, ms=size, mew=0, rasterized=True)
+            axes.plot(*layer.shape.T, rasterized=True, **look.dots())
         elif len(layer.shape):
             axes.add_patch(PathPatch(_path(layer.shape), zorder=_ORDER[layer.role], **look.patch()))
     points = [layer.shape for layer in panel.layers] + [_bulk(panel.draws)]
@@ -125,7 +129,7 @@ def _entry(layer: Layer, look: _Look) -> Artist:
     # matplotlib leaves out a label that starts with an underscore.
     label = " " * layer.label.startswith("_") + printable(layer.label)
     if layer.scattered:
-        return Line2D([], [], color=look.colour, marker=".", ls="none", label=label)
+        return Line2D([], [], label=label, **look.dots())
     return Patch(label=label, **look.patch())
 
 

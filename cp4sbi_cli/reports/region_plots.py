@@ -46,7 +46,8 @@ def save_panels(path: Path, kind: str, panels: Sequence[Panel]) -> None:
                 axes = figure.add_subplot(cells[i])
                 (draw_line if k == 1 else draw_plane)(axes, panel)
             else:
-                axes = _draw_shadows(list(cells[i].subgridspec(k, 1).subplots()), panel)
+                strips = cells[i].subgridspec(k, 1)
+                axes = _draw_shadows([figure.add_subplot(strips[j]) for j in range(k)], panel)
             axes.set_title(panel.title)
         title = "Shadows of the joint region, not marginal intervals" if k > 2 else None
         entries = legend_of(panels)
@@ -90,7 +91,7 @@ def _figure(path: Path, kind: str, width: float, height: float) -> Iterator[Figu
 
 
 def _row_height(panel: Panel) -> float:
-    return 0.32 + 0.09 * len(panel.layers)
+    return 0.36 + 0.12 * len(panel.layers)
 
 
 def _draw_shadows(rows: Sequence[Axes], panel: Panel) -> Axes:

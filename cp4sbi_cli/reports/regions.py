@@ -129,9 +129,9 @@ def _show_points(console: Console, regions: Regions) -> None:
     inside, exits = [regions.get("contains", None, a) for a in alphas], regions.get("exit_level")
     listing = table("observation", "point", *map(_level, alphas), "inside from level")
     for i, j in np.ndindex(min(len(exits), _MOST_SHOWN), min(exits.shape[1], _MOST_POINTS)):
-        level = exits[i, j]
+        level = float(exits[i, j])
         text = "n/a" if math.isnan(level) else "none supported" if level == 1 else _level(1 - level)
-        listing.add_row(str(i), str(j), *(_inside(held[i, j]) for held in inside), text)
+        listing.add_row(str(i), str(j), *(_inside(bool(held[i, j])) for held in inside), text)
     console.print()
     console.print(listing)
     if exits.shape[1] > _MOST_POINTS:

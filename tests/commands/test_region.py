@@ -1,4 +1,5 @@
 import csv
+import pickle
 import xml.etree.ElementTree as xml
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -11,7 +12,22 @@ from kit import SAMPLE_DATA, Gaussian, cli, write_h5
 from region_kit import ball
 from scipy import stats
 
-from cp4sbi_cli import Execution, InputError, Regions, calibrate, evaluate, region, score
+from cp4sbi_cli import (
+    Calibrator,
+    Execution,
+    InputError,
+    LoadOptions,
+    ReadOptions,
+    Regions,
+    calibrate,
+    evaluate,
+    region,
+    score,
+)
+from cp4sbi_cli.files.regions import join_padded
+from cp4sbi_cli.pipeline.region_plan import Request, make_plan
+from cp4sbi_cli.pipeline.region_task import RegionTask
+from cp4sbi_cli.pipeline.replay import Replay
 from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
 from cp4sbi_cli.reports import region_plots
@@ -88,6 +104,20 @@ def test_many_observations_agree_with_evaluate_and_stay_small(made, tmp_path):
     assert found.get("covered").mean() == judged.results[0].coverage.value
     assert not found.has("samples") and not found.has("mask")
     assert output.stat().st_size < 100_000
+
+
+def test_workers_change_nothing(made):
+    recipe = made.scores.recipe
+    calibrator = Calibrator.load(made.calibrator)
+    replay = Replay.of(recipe, "c", made.plugin, None, LoadOptions())
+    plan = make_plan(Request((0.1,), recipe.targets[:2], 8, 5, False), 2, False, 0)
+    rules = {name: target.rule for name, target in calibrator.targets.items()}
+    with replay.open(made.observations, "observations", ReadOptions()) as opened:
+        task = RegionTask(opened.scorer, rules, plan, None, None)
+        together = task(opened.rows.read(opened.kept))
+        sent = pickle.loads(pickle.dumps(task))
+        apart = join_padded([sent(opened.rows.read(opened.kept[[i]])) for i in range(2)])
+    np.testing.assert_equal(apart, together)
 
 
 def test_contains_and_the_level_of_exit(made, tmp_path):
