@@ -84,13 +84,13 @@ def measure(task_name: str, folder: Path) -> dict[str, str]:
     limit = arithmetic_limit(packed)
 
     column = {"arithmetic limit, per core": f"{limit:.2f} s"}
-    batched = (np.inf, 0)
+    batched, loop = (np.inf, 0), np.inf
     for cores in CORES:
         on = f"{cores} core{'s' * (cores > 1)}"
         torch.set_num_threads(cores)
         # Allowed more cores, sbi may still do best on fewer.
         batched = min(batched, sbi_batched(posterior, rows["x"][:SBI_BATCHED_ROWS]))
-        loop = ROWS * sbi_loop(posterior, rows["x"][:SBI_LOOP_ROWS])
+        loop = min(loop, ROWS * sbi_loop(posterior, rows["x"][:SBI_LOOP_ROWS]))
         ours = cp4sbi(*score, "--workers", cores)
         column |= {
             f"{on}: sbi, row by row": f"{loop:.0f} s",

@@ -25,7 +25,6 @@ from cp4sbi_cli.posteriors.protocol import LoadOptions
 
 # In nats. Rounding gives about 1e-5, and up to 1e-3 where a posterior is very sharp.
 _PROBE_TOLERANCE = 0.005
-_PROBE_XS = 3
 
 
 def convert(loaded: Any, label: str) -> Model:
@@ -113,8 +112,10 @@ def _prior_of(posterior: Any) -> Any:
 
 def _plausible_xs(posterior: Any, x_shape: tuple[int, ...]) -> Array:
     """Made-up observations, near the training data if the network remembers where that was."""
-    xs = 0.5 * np.random.default_rng(0).standard_normal((_PROBE_XS, *x_shape))
+    xs = 0.5 * np.random.default_rng(0).standard_normal((3, *x_shape))
     for module in (module for net in networks_in(posterior) for module in net.modules()):
         if isinstance(module, Standardize) and module.mean.shape in ((), x_shape):
             return (xs * module.std.numpy() + module.mean.numpy()).astype(np.float32)
+    # Raw x may have to be positive, or whole.
+    xs[1], xs[2] = np.abs(xs[1]), 1
     return xs.astype(np.float32)

@@ -40,5 +40,7 @@ class FlowDensity:
         return points, np.add(log_prob, self.flow.log_constant, dtype=float)
 
     def log_prob(self, points: Array) -> Array:
-        log_prob = self.flow.to_noise(self.context, points.astype(np.float32, order="C"))
+        with np.errstate(over="ignore"):
+            single = points.astype(np.float32, order="C")
+        log_prob = self.flow.to_noise(self.context, single)
         return np.add(log_prob, self.flow.log_constant, dtype=float)

@@ -145,6 +145,18 @@ def test_an_engine_that_cannot_run_is_refused(monkeypatch):
         load_posterior(sbi_posterior(**FEW)[0], LoadOptions())
 
 
+class Logarithm(nn.Module):
+    def forward(self, x):
+        return x.log()
+
+
+def test_an_embedding_that_takes_only_positive_x_keeps_the_tuned_flow():
+    theta, x = simulate(2, x_shape=(30,))
+    options = {"embedding_net": Logarithm(), "z_score_x": "none", **FEW}
+    posterior, xs = sbi_posterior(data=(theta, x.abs()), **options)
+    assert_matches_sbi(load_posterior(posterior, LoadOptions()), posterior, xs[0], portable=False)
+
+
 def trials():
     theta, x = simulate(2, x_shape=(5, 2))
     x[::2, 3:] = torch.nan
