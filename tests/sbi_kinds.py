@@ -54,7 +54,7 @@ class Counting(torch.nn.Module):
 
 def fit(trainer, name="", epochs=15, **building):
     trainer.append_simulations(*simulate(name, 400, seed=0))
-    trainer.train(max_num_epochs=epochs, learning_rate=0.01)
+    trainer.train(max_num_epochs=epochs, learning_rate=0.02)
     return trainer.build_posterior(**building)
 
 

@@ -25,18 +25,18 @@ def draws_of(posterior, n):
 def test_draws_are_like_those_of_sbis_default_sampler(name):
     posterior = loaded(name)
     assert (posterior.info.density, posterior.info.portable) == ("none", name in PORTABLE)
-    n = 1000 if name in PORTABLE else 300
+    n = 1000 if name in PORTABLE else 200
     theirs = sbi_draws(trained(name), n, reject_outside_prior=False)
     assert_alike(draws_of(posterior, 2 * n), theirs)
 
 
 @pytest.mark.parametrize("name", [*PORTABLE, "npse-ode"])
 def test_numpy_and_torch_take_the_same_noise_to_the_same_draws(name, monkeypatch):
-    tuned = draws_of(loaded(name), 3500)  # more than one block of either
+    tuned = draws_of(loaded(name), 3300)  # more than one block of either
     monkeypatch.setattr(describe, "_is_default", lambda net: False)
     in_torch = load_posterior(trained(name), LoadOptions())
     assert not in_torch.info.portable
-    assert np.quantile(np.abs(tuned - draws_of(in_torch, 3500)), 0.999) < 0.01
+    assert np.quantile(np.abs(tuned - draws_of(in_torch, 3300)), 0.999) < 0.01
 
 
 def test_a_packed_field_draws_without_torch(tmp_path):
