@@ -14,7 +14,7 @@ from cp4sbi_cli.regions.view import View
 # In standard deviations of the region: well above float32 noise in the score.
 _STEP = 2e-3
 _ITERATIONS = 40
-_STARTS = 4
+_STARTS, _RIVALS = 4, 200
 
 
 def push_outwards(view: View, cutoff: float, inside: Array) -> Array:
@@ -25,23 +25,21 @@ def push_outwards(view: View, cutoff: float, inside: Array) -> Array:
     unit = max(float(np.ptp(view.score(inside[:256]))), 1e-12)
     starts, reached = [], []
     for direction in np.vstack([np.eye(view.dim), -np.eye(view.dim)]):
-        for start in _starts(inside, scale, direction):
+        for start in _starts(view, cutoff, inside, inside @ (direction / scale)):
             starts.append(start)
             reached.append(_climb(view, cutoff, start, direction, scale, unit))
     # The solver may stop a hair outside, or far outside if the score is not smooth.
     return edge_between(view, cutoff, np.array(starts), np.array(reached))
 
 
-def _starts(inside: Array, scale: Array, direction: Array) -> list[Array]:
-    """The outermost point, and rivals from other parts of the region that may reach further."""
-    k, height = len(scale), inside / scale @ direction
-    order = np.argsort(-height)[:200]
-    rivals = inside[order[height[order] > height[order[0]] - 0.1 * k]]
-    apart = np.sqrt(np.median((((rivals - rivals[0]) / scale) ** 2).sum(axis=1)))
+def _starts(view: View, cutoff: float, inside: Array, heights: Array) -> list[Array]:
+    """The outermost point, and rivals that no straight path within the region joins to it."""
+    order = np.argsort(-heights)[:_RIVALS]
+    rivals = inside[order[heights[order] > heights[order[0]] - 0.1 * view.dim]]
     starts: list[Array] = []
     while len(rivals) and len(starts) < _STARTS:
         starts.append(rivals[0])
-        rivals = rivals[np.linalg.norm((rivals - rivals[0]) / scale, axis=1) > min(apart, 1.0)]
+        rivals = rivals[1:][view.score((rivals[1:] + rivals[0]) / 2) > cutoff]
     return starts
 
 

@@ -9,7 +9,7 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.proposal import Proposal
 from cp4sbi_cli.regions.region import Region
 
-_ATTEMPTS_PER_POINT, _FEWEST_ATTEMPTS = 1_000, 200_000
+_ATTEMPTS_PER_POINT, _FEWEST_ATTEMPTS = 20_000, 200_000
 _VALUES_PER_ROUND = 2**19
 # The share of a region's volume that rejection may pass over, to bound the weights.
 _EXCESS = 0.002

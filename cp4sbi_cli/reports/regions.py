@@ -68,7 +68,7 @@ def show_regions(console: Console, regions: Regions) -> None:
     show_facts(console, facts)
     _show_sizes(console, regions)
     if intervals := parameter_intervals(regions):
-        _show_intervals(console, intervals, min(n, _MOST_SHOWN))
+        _show_intervals(console, regions, intervals)
     if regions.has("contains"):
         _show_points(console, regions)
     if n > _MOST_SHOWN:
@@ -111,12 +111,14 @@ def _show_sizes(console: Console, regions: Regions) -> None:
     console.print(listing)
 
 
-def _show_intervals(console: Console, intervals: list[Intervals], shown: int) -> None:
+def _show_intervals(console: Console, regions: Regions, intervals: list[Intervals]) -> None:
     listing = table("observation", "parameter", "level", "kind", "calibrated", "raw", text=4)
-    for i in range(shown):
-        for one in intervals:
+    raw_cutoffs = [regions.get("raw_cutoff", one.target, one.alpha) for one in intervals]
+    for i in range(min(len(regions), _MOST_SHOWN)):
+        for one, raw_cutoff in zip(intervals, raw_cutoffs, strict=True):
             kind = one.kind + (", draws only" if one.draws_only[i] else "")
-            cells = map(_pieces, one.pieces(i))
+            calibrated, raw = map(_pieces, one.pieces(i))
+            cells = calibrated, "n/a" if math.isnan(raw_cutoff[i]) else raw
             listing.add_row(str(i), one.parameter, _level(one.alpha), kind, *cells)
     console.print()
     console.print(listing)
@@ -141,7 +143,7 @@ def _show_points(console: Console, regions: Regions) -> None:
 def _pieces(ends: Array) -> str:
     """Intervals, with enough digits to tell their ends apart."""
     if not len(ends):
-        return "none"
+        return "empty"
     size, width = np.abs(ends).max(), np.diff(ends).max()
     digits = 4 if not 0 < width < np.inf else max(4, 3 + int(math.log10(size / width) + 1))
     texts = [

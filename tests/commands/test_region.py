@@ -164,6 +164,15 @@ def test_csv_names_the_kind_and_holds_no_formula(made, tmp_path):
         assert float(first["low"]) < float(first["raw_low"]) < float(first["raw_high"])
 
 
+def test_empty_region_and_too_few_draws_for_a_raw_one(tmp_path):
+    uneven = Gaussian(slope=2)
+    plugin, path = uneven.plugin(tmp_path), tmp_path / "c.h5"
+    calibrate(score(uneven.simulate(300, 1), plugin, draws=20, execution=ONE), "global").save(path)
+    ran = cli("region", path, "--x", "1,0", "--posterior", plugin, "--alpha", "0.5,0.01")
+    lines = [line.split() for line in ran.out.splitlines() if line.split()[1:2] == ["theta0"]]
+    assert lines[0][4] == "empty" and lines[1][-1] == "n/a" and "region is empty" in ran.err
+
+
 def test_atypical_observation_is_flagged(made):
     ran = cli("region", made.calibrator, "--x", "0,3", "--posterior", made.plugin, "--json")
     assert ran.json["atypical"] == [True] and "unlike the calibration rows" in ran.err

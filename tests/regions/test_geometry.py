@@ -63,6 +63,12 @@ def test_intervals_have_refined_ends(rng):
     assert Region(corner(1, rng), -1, 0).intervals.shape == (0, 2)
 
 
+def test_too_many_parameters_to_search(rng):
+    region = Region(ellipsoid(101, rng)[0], 11, 0)
+    assert region.draws_only and np.isnan(region.volume.value)
+    np.testing.assert_array_equal(region.extent[:, 1], region.view.draws_inside(11).max(axis=0))
+
+
 def test_one_sided_interval(rng):
     region = Region(view_of(rng.normal(size=(1000, 1)), lambda points: points[:, 0]), 1.28, 0)
     np.testing.assert_allclose(region.intervals, [[-np.inf, 1.28]], rtol=1e-4)
