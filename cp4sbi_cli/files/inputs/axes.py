@@ -11,6 +11,9 @@ from cp4sbi_cli.files.inputs.request import Request
 from cp4sbi_cli.files.inputs.tree import Table, Variable, squeezed
 from cp4sbi_cli.files.inputs.vocabulary import Kind
 
+# With nothing to check it against, (2, 30) is two rows and (2, 31) is two parameters.
+_USUAL_DIM = 30
+
 # Its name, the axis of the rows, and the other axes.
 _Order = tuple[str, int | None, tuple[int, ...]]
 
@@ -77,9 +80,10 @@ def _choose(
     if documented and not marked:
         if not mirrored or all(variable.major == "rows" for variable in variables):
             return documented[0]
-        if request.role != "simulations":
-            # Two observations of two numbers are too common to refuse.
-            if mirrored[0][0].layout.n == documented[0][0].layout.n:
+        n = documented[0][0].layout.n
+        # Two observations of two numbers are too common to refuse; two simulations are not.
+        if request.role != "simulations" or mirrored[0][0].layout.n != n:
+            if mirrored[0][0].layout.n == n or (n > 1 and len(variables) > 1):
                 log.info(
                     f"{variables[0].place.file}: reading {shapes} with rows first. "
                     "If Julia or R wrote it, check whether it needs --axes reversed."
@@ -138,6 +142,8 @@ def _theta_shape(stored: tuple[int, ...], theta: Variable, request: Request) -> 
 def _likely_theta(how: str, layout: Layout, theta: Variable, request: Request) -> bool:
     """θ has the posterior's width, or named columns, or more rows than columns."""
     (dim,) = layout.shape
+    if how == "rows-first" and request.expected.dim is None and theta.major != "columns":
+        return bool(theta.names or request.options.axes or dim <= max(layout.n, _USUAL_DIM))
     told = how in (request.options.axes, "single")
     return bool(told or theta.names or dim == request.expected.dim or layout.n >= dim)
 

@@ -33,8 +33,15 @@ def find(root: Node, request: Request, alone: bool) -> dict[Kind, Variable]:
         return split_table(_variable(root, "x"), request, alone)
     nodes = _named_nodes(root, request)
     table = _only_table(root, nodes)
-    if table is not None and not _complete(nodes, request):
-        return split_table(table, request, alone)
+    if table is not None and not _complete(nodes, request) and _may_split(table, request):
+        parts = split_table(table, request, alone)
+        if len(parts) > len({node.place for node in nodes.values()}) or not nodes:
+            return parts
+    if not _distinct(nodes):
+        raise InputError(
+            f"{root.place}: two options name the same key. If it is a table, "
+            "list its columns with --theta-columns and --x-columns."
+        )
     if alone:
         nodes |= _leftover(root, nodes, request)
     for kind, node in nodes.items():
@@ -49,13 +56,18 @@ def find(root: Node, request: Request, alone: bool) -> dict[Kind, Variable]:
 def contents(root: Node) -> str:
     """What a file holds, for messages."""
     if isinstance(root, Group):
-        return listed([_describe(n) for n in root.walk() if not isinstance(n, Group)]) or "nothing"
+        nodes = [node for node in root.walk() if not isinstance(node, Group)]
+        if len(nodes) == 1 and isinstance(nodes[0], Unusable):
+            raise nodes[0].error()
+        return listed([*map(_describe, nodes)]) or "nothing"
     if isinstance(root, Variable) and root.names:
         return f"the columns {listed(root.names)}"
     return f"one array of shape {root.shape}" if isinstance(root, Variable) else "no numbers"
 
 
 def _describe(node: Node) -> str:
+    if isinstance(node, Unusable):
+        return f"{node.place.key} (unusable)"
     return f"{node.place.key} {node.shape}" if isinstance(node, Variable) else node.place.key
 
 
@@ -197,8 +209,19 @@ def _names_beside(beside: dict[str, Node], kind: Kind, own: Variable) -> tuple[s
 
 def _complete(nodes: dict[Kind, Node], request: Request) -> bool:
     """Whether the search found whole arrays, and not single columns of one table."""
-    shared = len({node.place for node in nodes.values()}) < len(nodes)
-    return all(kind in nodes for kind in request.needed) and not shared
+    return all(kind in nodes for kind in request.needed) and _distinct(nodes)
+
+
+def _distinct(nodes: dict[Kind, Node]) -> bool:
+    return len({node.place for node in nodes.values()}) == len(nodes)
+
+
+def _may_split(table: Variable, request: Request) -> bool:
+    """A lone /theta is not x, nor a lone /x θ; but /data may have columns of both."""
+    name = plain(table.place.name)
+    if name in ALIASES["x"]:
+        return request.role != "points"
+    return bool(request.columns("x")) or not any(name in each for each in ALIASES.values())
 
 
 def _only_table(root: Group, nodes: dict[Kind, Node]) -> Variable | None:

@@ -22,9 +22,17 @@ def test_reversed_axes_are_resolved_and_announced(tmp_path, caplog, expected, th
     assert "reading its last axis as the 12 rows" in caplog.text
 
 
-def test_reversed_arrays_of_one_shape_are_not_two_long_rows(tmp_path):
-    path = write_h5(tmp_path / "sims.h5", {"theta": THETA.T, "x": X[:, :2].T})
-    assert_array_equal(read(path, expected=Expected())[1].theta, THETA)
+@pytest.mark.parametrize("dim", [1, 2])
+def test_reversed_arrays_of_one_shape_are_not_a_few_long_rows(tmp_path, dim):
+    theta = np.tile(THETA[:, :dim], (5, 1))
+    path = write_h5(tmp_path / "sims.h5", {"theta": theta.T, "x": theta.T})
+    assert_array_equal(read(path, expected=Expected())[1].theta, theta)
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_fewer_rows_than_parameters_follow_the_documented_layout(tmp_path, n):
+    path = write_h5(tmp_path / "sims.h5", {"theta": X[:n], "x": X[:n]})
+    assert_array_equal(read(path, expected=Expected())[1].theta, X[:n])
 
 
 @pytest.mark.parametrize("expected", [Expected(2, (2,)), Expected(), Expected(2)])
@@ -77,8 +85,10 @@ def test_x_is_never_reshaped_to_fit(x):
         read({"theta": THETA, "x": x}, expected=Expected(2, (4, 5)))
 
 
-@pytest.mark.parametrize("expected", [Expected(1, (1,)), Expected()])
-@pytest.mark.parametrize("shape", [(12,), (12, 1), (1, 12)])
+@pytest.mark.parametrize(
+    ("expected", "shape"),
+    [(Expected(), (12,)), (Expected(), (12, 1)), *((Expected(1, (1,)), s) for s in [12, (1, 12)])],
+)
 def test_one_parameter_and_one_number(expected, shape):
     source = {"theta": THETA[:, 0].reshape(shape), "x": X[:, 0].reshape(shape)}
     _, block = read(source, expected=expected)

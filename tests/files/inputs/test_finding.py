@@ -76,7 +76,7 @@ def test_draws_of_another_group_are_not_borrowed(tmp_path):
         ({"theta": THETA, "x": h5py.ExternalLink("gone.h5", "x")}, {}, "gone.h5, which is missing"),
         ({"theta": THETA, "x": h5py.SoftLink("/x")}, {}, "/x is a link to /x"),
         ({"theta": X, "x": X}, {"theta_key": "x"}, "found no x"),
-        ({"theta": X, "x": X}, {"theta_key": "x", "x_key": "x"}, "found no θ|nothing named"),
+        ({"theta": X, "x": X}, {"theta_key": "x", "x_key": "x"}, "two options name the same key"),
     ],
 )
 def test_what_cannot_be_used_is_explained(tmp_path, arrays, options, message):
@@ -128,3 +128,19 @@ def test_observations_need_no_theta_and_points_no_x():
     _, block = read({"theta": THETA, "x": X}, "points", Expected(dim=2))
     assert block.x.shape == (12, 0)
     np.testing.assert_array_equal(block.theta, THETA)
+
+
+@pytest.mark.parametrize(
+    ("key", "role"), [("theta", "observations"), ("samples", "observations"), ("x", "points")]
+)
+def test_a_lone_table_is_not_taken_for_what_its_name_denies(key, role):
+    with pytest.raises(InputError, match="found no"):
+        read({key: records("ab", THETA)}, role, Expected(2, (2,)))
+
+
+def test_named_tables_in_a_pair_of_files_or_under_one_key(tmp_path):
+    theta = write_h5(tmp_path / "a.h5", {"params": records("ab", THETA)})
+    assert_usual([theta, write_h5(tmp_path / "b.h5", {"data": records("uvw", X)})])
+    table = records(["a", "b", "x0", "x1", "x2"], np.c_[THETA, X])
+    assert_usual({"data": table})
+    assert_usual({"old": table[:3], "new": table}, theta_key="new", x_key="new")

@@ -238,3 +238,32 @@ with open_rows("obs.h5", "observations", Expected(), ReadOptions()) as rows:
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.stdout == "50.0\n" if hard > 40 else "open files" in done.stderr
+
+
+def test_netcdf_names_on_the_first_axis(tmp_path):
+    variables = {"theta": (["p", "sim"], THETA.T), "x": (["sim", "k"], X)}
+    labels = {"p": ["mass", "angle"], "sim": [f"run {i}" for i in range(12)]}
+    path = write_netcdf(tmp_path / "sims.nc", {"run": variables}, labels)
+    assert assert_usual(path).names == ("mass", "angle")
+
+
+def test_a_pandas_frame(tmp_path):
+    frame = {
+        "axis0": np.array(["mass", "x0", "x1", "x2", "angle", "when"], "S"),
+        "axis1": np.arange(12),
+        "block0_items": np.array(["angle", "x0", "x1", "x2"], "S"),
+        "block0_values": np.c_[THETA[:, 1], X],
+        "block1_items": np.array(["mass"], "S"),
+        "block1_values": THETA[:, :1].astype("f4"),
+        "block2_items": np.array(["when"], "S"),
+        "block2_values": np.ones((12, 1), int),
+    }
+    path = write_h5(tmp_path / "sims.h5", {f"df/{key}": value for key, value in frame.items()})
+    with h5py.File(path, "a") as file:
+        file["df"].attrs["pandas_type"] = np.bytes_("frame")
+        file["df/block2_values"].attrs["value_type"] = "datetime64"
+    assert assert_usual(path).names == ("mass", "angle")
+    with h5py.File(path, "a") as file:
+        file["df"].attrs["pandas_type"] = np.bytes_("frame_table")
+    with pytest.raises(InputError, match="format='fixed'"):
+        read(path)

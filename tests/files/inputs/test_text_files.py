@@ -182,6 +182,8 @@ def test_observations(tmp_path, text, x):
         ("a;b\n1.250;2", "line 2: 1.250 could be 1.25 or 1250", {"decimal": "comma"}, [[1250, 2]]),
         ("a\tb\n1,250\t2", "1,250 could be 1250 or 1.25", {"decimal": "comma"}, [[1.25, 2]]),
         ("a\n0,5\n1,5", "--decimal comma", {"decimal": "comma"}, [[0.5], [1.5]]),
+        ("a\n1,5\n2,5", "--decimal comma", {"decimal": "comma"}, [[1.5], [2.5]]),
+        ("a\n7\n2,5", "--decimal comma", {"decimal": "comma"}, [[7], [2.5]]),
         ("0,1\n0.5,2", "--header yes or --header no", {"header": "yes"}, [[0.5, 2]]),
         ("0,1\n0.5,2", "--header yes or --header no", {"header": "no"}, [[0, 1], [0.5, 2]]),
         ("u,400\n1,2", "line 1: 'u'", {"header": "yes"}, [[1, 2]]),

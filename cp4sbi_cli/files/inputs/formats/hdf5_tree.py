@@ -13,7 +13,8 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.files.inputs.formats import matlab
 from cp4sbi_cli.files.inputs.formats.arviz import arviz_tree, is_arviz
 from cp4sbi_cli.files.inputs.formats.hdf5_values import DatasetValues
-from cp4sbi_cli.files.inputs.formats.netcdf import coordinate_labels, is_coordinate, texts
+from cp4sbi_cli.files.inputs.formats.netcdf import column_labels, is_coordinate, texts
+from cp4sbi_cli.files.inputs.formats.pandas_frames import frame_node
 from cp4sbi_cli.files.inputs.names import natural
 from cp4sbi_cli.files.inputs.tree import (
     Group,
@@ -104,6 +105,8 @@ class _Walker:
         if reason := matlab.unusable(item):
             return Unusable(place, reason)
         if isinstance(item, h5py.Group):
+            if "pandas_type" in item.attrs:
+                return frame_node(place, item)
             if len(item) > limits.OBJECTS:
                 return Unusable(
                     place, f"has {len(item):,} objects; the limit is {limits.OBJECTS:,}."
@@ -162,7 +165,7 @@ def _names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
     for attribute in NAME_LISTS:
         if names := _attribute_texts(dataset, attribute):
             return names
-    return coordinate_labels(dataset, dataset.ndim - 1) if dataset.ndim > 1 else None
+    return column_labels(dataset)
 
 
 def _recorded_order(group: h5py.Group) -> list[str] | None:

@@ -41,6 +41,18 @@ def coordinate_labels(dataset: h5py.Dataset, axis: int) -> tuple[str, ...] | Non
     return labels if labels and len(labels) == dataset.shape[axis] else None
 
 
+def column_labels(dataset: h5py.Dataset) -> tuple[str, ...] | None:
+    """The names of the columns: along the last axis, unless that one counts the rows."""
+    if dataset.ndim < 2 or "DIMENSION_LIST" not in dataset.attrs:
+        return None
+    last = dataset.dims[dataset.ndim - 1]
+    # Rows are a dimension that θ and x share.
+    shared = len(last) and len(last[0].attrs.get("REFERENCE_LIST", ())) > 1
+    rows_last = shared and dataset.ndim == 2 and dataset.shape[0] < dataset.shape[1]
+    first = coordinate_labels(dataset, 0) if rows_last else None
+    return first or coordinate_labels(dataset, dataset.ndim - 1)
+
+
 def _holds_text(array: h5py.Dataset | Array) -> bool:
     if isinstance(array, h5py.Dataset):
         return h5py.check_string_dtype(array.dtype) is not None

@@ -52,9 +52,12 @@ class Sheet:
         for line, text in self.body:
             cells = _cells(text, self.delimiter)
             if len(cells) < self.width or any(cells[self.width :]):
+                hint = (
+                    ", or pass --decimal comma" if self.delimiter == "," and self.width < 3 else ""
+                )
                 raise InputError(
                     f"{self.file}, line {line}: {len(cells)} values where {self.width} are "
-                    f"expected ({text[:40]!r}). Correct the line or remove it."
+                    f"expected ({text[:40]!r}). Correct the line or remove it{hint}."
                 )
             yield line, cells[: self.width]
 
@@ -151,10 +154,12 @@ def _header(file: str, above: list[_Row], rows: list[_Row], delimiter: str | Non
         header = _one_of(file, fitting)
         return _Row(header.line, header.cells[: header.filled])
     for row in reversed(above):
-        if row.filled == width - 1 and _are_row_names([each.cells[0] for each in rows]):
+        # Under one name, 1,5 is as likely one number as a row name and a number.
+        halves = (delimiter, len(row.cells), width, row.comment) == (",", 1, 2, False)
+        if row.filled == width - 1 and not halves and _are_row_names([r.cells[0] for r in rows]):
             return _Row(row.line, ["", *row.cells[: row.filled]])  # as R's write.table does
         names = row.filled > 1 and delimiter is not None and not row.comment
-        if names or (delimiter, len(row.cells), width, row.comment) == (",", 1, 2, False):
+        if names or halves:
             raise InputError(
                 f"{file}, line {row.line} names {row.filled} columns, but the rows have {width} "
                 "values. Correct it; or pass --decimal comma for numbers like 0,5, or --header no "
