@@ -11,8 +11,8 @@ from cp4sbi_cli.files.inputs.request import Request
 from cp4sbi_cli.files.inputs.tree import Table, Variable, squeezed
 from cp4sbi_cli.files.inputs.vocabulary import Kind
 
-# With nothing to check it against, (2, 30) is two rows and (2, 31) is two parameters.
-_USUAL_DIM = 30
+# With nothing to check it against, θ in a file has its rows first unless it is wider than both.
+_USUAL_DIM, _WIDTH_PER_ROW = 30, 5
 
 # Its name, the axis of the rows, and the other axes.
 _Order = tuple[str, int | None, tuple[int, ...]]
@@ -143,7 +143,8 @@ def _likely_theta(how: str, layout: Layout, theta: Variable, request: Request) -
     """θ has the posterior's width, or named columns, or more rows than columns."""
     (dim,) = layout.shape
     if how == "rows-first" and request.expected.dim is None and theta.major != "columns":
-        return bool(theta.names or request.options.axes or dim <= max(layout.n, _USUAL_DIM))
+        trusted = theta.names or request.options.axes or theta.major == "rows"
+        return bool(trusted or dim <= max(_WIDTH_PER_ROW * layout.n, _USUAL_DIM))
     told = how in (request.options.axes, "single")
     return bool(told or theta.names or dim == request.expected.dim or layout.n >= dim)
 

@@ -41,6 +41,13 @@ def test_unequal_lengths_are_not_explained_away_by_reversing(expected):
         read({"theta": THETA, "x": X[1:, :2]}, expected=expected)
 
 
+def test_many_parameters_are_not_taken_for_rows(tmp_path):
+    wide = np.ones((30, 120))
+    path = write_h5(tmp_path / "sims.h5", {"theta": wide, "x": wide})
+    assert read(path, expected=Expected())[0].n == 30
+    assert read({"theta": wide[:3], "x": wide[:3]}, expected=Expected())[0].n == 3
+
+
 def test_square_simulations_need_the_option(tmp_path):
     path = write_h5(tmp_path / "sims.h5", {"theta": THETA[:2], "x": X[:2, :2]})
     expected = Expected(2, (2,))
