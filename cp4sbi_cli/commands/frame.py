@@ -94,16 +94,20 @@ def _run(work: Callable[[], Outcome], flags: _CommonFlags) -> None:
     try:
         with _supervised(messages, flags.quiet):
             outcome = work()
+        _print(outcome, messages.warnings, flags.json)
     except (Exception, KeyboardInterrupt) as error:
         _fail(error, flags.debug)
-    if flags.json:
-        document = strict({**outcome.document, "warnings": messages.warnings})
+    raise typer.Exit(outcome.exit_code)
+
+
+def _print(outcome: Outcome, warnings: list[str], as_json: bool) -> None:
+    if as_json:
+        document = strict({**outcome.document, "warnings": warnings})
         print(json.dumps(document, allow_nan=False, indent=2))
     else:
         from cp4sbi_cli.reports.terminal import plain_console
 
         outcome.show(plain_console())
-    raise typer.Exit(outcome.exit_code)
 
 
 class _Messages(logging.Handler):

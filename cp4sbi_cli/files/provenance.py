@@ -4,6 +4,7 @@ import hashlib
 import json
 import shlex
 import sys
+import zlib
 from collections.abc import Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -35,7 +36,29 @@ def fingerprint(arrays: Mapping[str, Array], settings: Any = None) -> str:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(arrays):
         array = np.asarray(arrays[name])
-        little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        little = _little_endian(array)
         digest.update(json.dumps([name, little.dtype.str, array.shape]).encode())
         digest.update(little.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()[:32]
+
+
+class RowChecksum:
+    """A checksum of arrays that arrive in blocks of rows, the same however they were divided."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, tuple[str, tuple[int, ...], int]] = {}
+
+    def add(self, block: Mapping[str, Array]) -> "RowChecksum":
+        for name, array in block.items():
+            little = _little_endian(array)
+            so_far = self._arrays[name][2] if name in self._arrays else 0
+            crc = zlib.crc32(little.reshape(-1).view(np.uint8).data, so_far)
+            self._arrays[name] = (little.dtype.str, little.shape[1:], crc)
+        return self
+
+    def of(self, settings: Any) -> str:
+        return fingerprint({}, [settings, self._arrays])
+
+
+def _little_endian(array: Array) -> Array:
+    return np.ascontiguousarray(array, array.dtype.newbyteorder("<"))

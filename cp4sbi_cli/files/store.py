@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.files.atomic import replacing
 from cp4sbi_cli.files.hdf5 import open_hdf5
-from cp4sbi_cli.files.provenance import Provenance, fingerprint
+from cp4sbi_cli.files.provenance import Provenance, RowChecksum, fingerprint
 from cp4sbi_cli.files.rows import PathLike
 
 FORMAT_VERSIONS = {"posterior": 1, "scores": 1, "calibrator": 1, "regions": 1, "simulations": 1}
@@ -56,6 +56,8 @@ def write_stored(output: PathLike, header: Header, arrays: Arrays, force: bool) 
             file.create_dataset(name, data=array)
         if header.kind in _SEALED:
             file.attrs["checksum"] = fingerprint(arrays, header.settings)
+        if header.kind == "scores":
+            file.attrs["row_checksum"] = RowChecksum().add(arrays).of(header.settings)
 
 
 def write_blocks(
@@ -67,8 +69,9 @@ def write_blocks(
     """
     with _creating(output, header, force) as file:
         datasets: dict[str, h5py.Dataset] = {}
-        start = 0
+        start, checksum = 0, RowChecksum()
         for block in blocks:
+            checksum.add(block if header.kind == "scores" else {})
             for name, array in block.items():
                 if name not in datasets:
                     datasets[name] = _create_rows(file, name, n, array)
@@ -76,6 +79,8 @@ def write_blocks(
             start += len(next(iter(block.values())))
         if start != n:
             raise RuntimeError(f"{output}: expected {n} rows but got {start}")
+        if header.kind == "scores":
+            file.attrs["row_checksum"] = checksum.of(header.settings)
 
 
 def stored_kind(path: PathLike) -> str | None:
@@ -92,18 +97,16 @@ def read_header(path: PathLike, kind: str | None = None) -> Header:
         return _header(path, file, kind)
 
 
-def read_stored(
-    path: PathLike, kind: str, wanted: Callable[[str], bool] = lambda name: True
-) -> tuple[Header, Arrays]:
-    """The header and the wanted arrays of a stored file."""
+def read_stored(path: PathLike, kind: str) -> tuple[Header, Arrays]:
+    """The header and the arrays of a stored file."""
     with open_hdf5(path) as file:
         header = _header(path, file, kind)
         with damage_in(path):
-            datasets = {name: d for name, d in _datasets(file).items() if wanted(name)}
+            datasets = _datasets(file)
             size = sum(d.size * d.dtype.itemsize for d in datasets.values())
             limits.check(f"{path}: the size of the arrays in bytes", size, limits.STORED_BYTES)
             arrays = {name: _whole(name, dataset) for name, dataset in datasets.items()}
-            if kind in _SEALED and file.attrs["checksum"] != fingerprint(arrays, header.settings):
+            if not _intact(file, header, arrays):
                 raise ValueError("its contents do not match its checksum")
     return header, arrays
 
@@ -180,6 +183,8 @@ def _header(path: PathLike, file: h5py.File, kind: str | None) -> Header:
         raise InputError(f"{path} was not written by cp4sbi.")
     with damage_in(path):
         version = int(file.attrs["format_version"])
+        if version < 1:
+            raise ValueError(f"its format version is {version}")
         if version > FORMAT_VERSIONS.get(found, 0):
             raise InputError(
                 f"{path} is a {found} file of format version {version}, which is newer than "
@@ -188,6 +193,14 @@ def _header(path: PathLike, file: h5py.File, kind: str | None) -> Header:
         provenance = Provenance(**json.loads(file.attrs["provenance"]))
         settings = dict(json.loads(file.attrs["settings"]))
         return Header(found, settings, provenance, format_version=version)
+
+
+def _intact(file: h5py.File, header: Header, arrays: Arrays) -> bool:
+    if header.kind in _SEALED:
+        return file.attrs["checksum"] == fingerprint(arrays, header.settings)
+    # Optional, so that other programs can write scores.
+    expected = file.attrs.get("row_checksum")
+    return expected is None or expected == RowChecksum().add(arrays).of(header.settings)
 
 
 def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Tree:
 
     def node_of(self, features: Array) -> Array:
         """(N, p) → (N,) the node at which each row ends."""
+        if self.feature.max() >= features.shape[1]:
+            raise InputError("The calibrator is damaged: its tree splits on a feature too many.")
         node = np.zeros(len(features), dtype=np.int64)
         moving = np.flatnonzero(self.left[node] >= 0)
         while len(moving):

@@ -44,7 +44,10 @@ class RowTarget:
                 "Stored log-densities give the hpd score at the stored points only. "
                 "Score with --score kde, or with a --posterior."
             )
-        return _cut_score(self.function, self.contains, points)
+        scores = _cut_score(self.function, self.contains, points)
+        # Far from the draws, a network overflows and a formula leaves its domain: no mass.
+        scores[np.isnan(scores)] = np.inf
+        return scores
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,9 @@ class Scorer:
         """Draw for row i of a block, and build each target's score."""
         x = block.x[i]
         theta = None if block.theta is None else self.parameters(block.theta[i : i + 1])
-        known = np.nan if block.theta_log_prob is None else -float(block.theta_log_prob[i])
+        known = np.nan
+        if theta is not None and block.theta_log_prob is not None:
+            known = -float(block.theta_log_prob[i])
         try:
             conditional, drawn = self._draw(block, i)
             targets = {
@@ -196,9 +201,13 @@ class Scorer:
             assert drawn.log_prob is not None
             draw_scores = -drawn.log_prob[n_fit:]
         if not np.isfinite(draw_scores).all():
-            raise InputError("the score of one of the posterior's own draws is not finite.")
-        if function is not None:
-            known_score = np.nan if truth is None else _cut_score(function, contains, truth)[0]
+            raise InputError("the score of one of the posterior's own draws is NaN or infinite.")
+        if function is not None and truth is not None:
+            known_score = _cut_score(function, contains, truth)[0]
+            if np.isnan(known_score):
+                if target.score == CUSTOM or self.recipe.posterior_kind == "plugin":
+                    raise InputError("your code gave NaN for the true θ. It must give a number.")
+                known_score = np.inf
         return RowTarget(values[n_fit:], draw_scores, point, known_score, function, contains)
 
     def _custom(self, draws: Array, x: Array, points: Array) -> Array:
@@ -237,8 +246,6 @@ def _cut_score(function: ScoreFunction, contains: Callable[[Array], Array], poin
     scores = np.full(len(points), np.inf)
     if inside.any():
         scores[inside] = function(points if inside.all() else points[inside])
-    # A network overflows only where it has no mass.
-    scores[np.isnan(scores)] = np.inf
     return scores
 
 

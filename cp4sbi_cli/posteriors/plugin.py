@@ -14,6 +14,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.protocol import Density, PosteriorInfo
 
 
@@ -87,7 +88,9 @@ def call_user(label: str, shape: tuple[int | None, ...], function: Any, *args: A
     # Copies, so that code which changes its arguments cannot change our rows.
     args = tuple(a.copy() if isinstance(a, np.ndarray) else a for a in args)
     try:
-        result = np.array(function(*args), dtype=np.float64)
+        # Regions are searched far outside the draws, where a logarithm may well be undefined.
+        with np.errstate(all="ignore"):
+            result = np.array(function(*args), dtype=np.float64)
     except Exception as error:
         raise InputError(f"{label} raised {type(error).__name__}: {error}") from error
     if result.ndim == 1 and len(shape) == 2:
@@ -97,8 +100,6 @@ def call_user(label: str, shape: tuple[int | None, ...], function: Any, *args: A
     if result.ndim != len(shape) or result.shape[0] != shape[0]:
         wanted = ", ".join("d" if size is None else str(size) for size in shape)
         raise InputError(f"{label} returned shape {result.shape}; it must return ({wanted}).")
-    if np.isnan(result).any():
-        raise InputError(f"{label} returned NaN. It must return numbers for every row.")
     return result
 
 
@@ -121,13 +122,29 @@ class PluginPosterior:
         density: Density = "none"
         if callable(getattr(self.model, "log_prob", None)):
             density = "normalised" if getattr(self.model, "normalised", True) else "unnormalised"
-        self.info = PosteriorInfo("plugin", identity, density)
+        prior = _box(self.label, self.model)
+        dim = None if prior is None else len(prior.low)
+        self.info = PosteriorInfo("plugin", identity, density, dim, prior=prior)
 
     def given(self, x: Array) -> "_PluginRow":
         return _PluginRow(self, x.astype(np.float64))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PluginPosterior, (self._source,)
+
+
+def _box(label: str, model: Any) -> BoxPrior | None:
+    """The prior's support, if the plugin gives it as `prior_bounds`: (d, 2) lows and highs."""
+    if getattr(model, "prior_bounds", None) is None:
+        return None
+    try:
+        low, high = np.array(model.prior_bounds, dtype=np.float64, ndmin=2).T
+    except (TypeError, ValueError):
+        low = high = np.zeros(1)
+    if low.ndim != 1 or not (low < high).all():
+        raise InputError(f"{label}: prior_bounds must hold one (low, high) for each parameter.")
+    dim = len(low)
+    return BoxPrior(low, high, np.zeros((2, dim), bool), ("unknown",) * dim, np.zeros((dim, 2)))
 
 
 @dataclass(frozen=True)
@@ -139,13 +156,15 @@ class _PluginRow:
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
         label = f"{self.posterior.label}: sample"
         theta = call_user(label, (n, None), self.posterior.model.sample, self.x, n, rng)
-        if np.isinf(theta).any():
-            raise InputError(f"{label} returned an infinite draw.")
+        if self.posterior.info.dim not in (None, theta.shape[1]):
+            raise InputError(f"{label} drew {theta.shape[1]} parameters, unlike prior_bounds.")
+        if not np.isfinite(theta).all():
+            raise InputError(f"{label} returned NaN or an infinite draw.")
         if self.posterior.info.density == "none":
             return theta, None
         log_prob = self.log_prob(theta)
-        if np.isinf(log_prob).any():
-            raise InputError(f"{label} returned a draw to which log_prob gives no density.")
+        if not np.isfinite(log_prob).all():
+            raise InputError(f"{label} returned a draw at which log_prob is NaN or −inf.")
         return theta, log_prob
 
     def log_prob(self, theta: Array) -> Array:

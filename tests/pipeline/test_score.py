@@ -187,3 +187,42 @@ def test_the_file_follows_the_contract_and_equals_the_result_in_memory(tmp_path)
         for name, values in scored(sims).arrays.items():
             np.testing.assert_array_equal(file[name], values)
     assert "valid simulations only" in cp.calibrate(tmp_path / "s.h5").promise()
+
+
+class LogNormal:
+    """Written as people do: its log_prob is NaN for θ < 0."""
+
+    def sample(self, x, n, rng):
+        return rng.lognormal(x[0], 1, n)
+
+    def log_prob(self, theta, x):
+        return stats.norm.logpdf(np.log(theta[:, 0]), x[0]) - np.log(theta[:, 0])
+
+
+def test_nan_from_a_plugin_is_no_density_far_away_but_an_error_at_the_truth():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(50, 1))
+    data = {"x": x, "theta": rng.lognormal(x)}
+    calibrator = cp.calibrate(scored(data, LogNormal()), "cdf")
+    regions = cp.region(calibrator, {"x": x[:1]}, LogNormal())
+    assert 0 <= regions.get("intervals", "joint")[0, 0, 0] < 0.5
+    data["theta"][7] = -1
+    with pytest.raises(cp.InputError, match=r"Row 7: .*NaN"):
+        scored(data, LogNormal())
+
+
+def test_a_plugins_prior_bounds_cut_its_draws():
+    class Bounded(Gaussian):
+        prior_bounds = ((0, np.inf),)
+
+    rows = scored({"theta": [[0.1]], "x": [[0.0]]}, Bounded(dim=1), draws=2000).table()
+    assert rows.score[0] == pytest.approx(-stats.halfnorm.logpdf(0.1, scale=0.1), abs=0.06)
+
+
+@pytest.mark.parametrize("dataset", ["x", "targets/joint/rank", "targets/joint/score"])
+def test_an_altered_scores_file_is_refused(tmp_path, dataset):
+    scored(output=tmp_path / "s.h5")
+    with h5py.File(tmp_path / "s.h5", "a") as file:
+        file[dataset][5] += 1
+    with pytest.raises(cp.InputError, match="altered"):
+        cp.calibrate(tmp_path / "s.h5", "global")
