@@ -17,11 +17,8 @@ from cp4sbi_cli.metrics.gates import Gates
 from cp4sbi_cli.pipeline.evaluation.cases import Case
 
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "auto": ("auto", {}),
-    "auto --cross-fit": ("auto", {"cross_fit": True}),
     "global": ("global", {}),
     "global --confidence 0.95": ("global", {"confidence": 0.95}),
-    "cdf": ("cdf", {}),
     "locart": ("locart", {}),
     "locart --split 0.5": ("locart", {"split": 0.5}),
     "self": ("self", {}),
@@ -54,9 +51,10 @@ def main() -> None:
     x = rng.uniform(-1, 1, (50 * asked.rows, 2))
     theta = x + np.exp(x[:, :1]) * rng.normal(size=x.shape)
     pool = score({"theta": theta, "x": x}, Exact(), draws=200, execution=Execution(workers=1))
-    print("| method | `--check` | `--check-leaves` |\n|---|--:|--:|")
+    print("| method | mean coverage | `--check` | `--check-leaves` |\n|---|--:|--:|--:|")
     for name in asked.variants:
         (method, options), failed = VARIANTS[name], np.zeros(2)
+        rng, coverage = np.random.default_rng(1), []
         for _ in range(asked.runs):
             first, second = rng.choice(len(pool), (2, asked.rows), replace=False)
             calibrator = calibrate(some(pool, first), method, **options)
@@ -65,9 +63,10 @@ def main() -> None:
             # Each gate gets the whole rate, as it does when it is the only one.
             result = Case(calibrator, "joint", 0.1).unmeasured()
             gates = Gates(True, True).significance(result, *counted, asked.false_alarm)
+            coverage.append(1 - counted[0].misses / asked.rows)
             failed += [not gate.passed for gate in gates]
         rates = " | ".join(f"{n / asked.runs:.1%}" for n in failed)
-        print(f"| `{name}` | {rates} |", flush=True)
+        print(f"| `{name}` | {np.mean(coverage):.2%} | {rates} |", flush=True)
 
 
 if __name__ == "__main__":
