@@ -14,7 +14,7 @@ from cp4sbi_cli.regions.view import View
 # In standard deviations of the region: well above float32 noise in the score.
 _STEP = 2e-3
 _ITERATIONS = 40
-_STARTS, _RIVALS = 4, 200
+_STARTS, _RIVALS = 8, 500
 
 
 def push_outwards(view: View, cutoff: float, inside: Array) -> Array:
@@ -35,7 +35,8 @@ def push_outwards(view: View, cutoff: float, inside: Array) -> Array:
 def _starts(view: View, cutoff: float, inside: Array, heights: Array) -> list[Array]:
     """The outermost point, and rivals that no straight path within the region joins to it."""
     order = np.argsort(-heights)[:_RIVALS]
-    rivals = inside[order[heights[order] > heights[order[0]] - 0.1 * view.dim]]
+    # In the plane the points already reach every tip; above, an arm may rise from far below.
+    rivals = inside[order[heights[order] > heights[order[0]] - 0.2 * (view.dim - 1) ** 2]]
     starts: list[Array] = []
     while len(rivals) and len(starts) < _STARTS:
         starts.append(rivals[0])

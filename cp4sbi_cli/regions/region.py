@@ -84,8 +84,8 @@ class Region:
             ends = self.intervals[np.isfinite(self.intervals).all(axis=1)]
             return np.linspace(ends[:, 0], ends[:, 1], 64).reshape(-1, 1)
         found = [cloud.inside(self.cutoff) for cloud in self.survey.clouds]
-        points = np.concatenate([*found, draws])
-        return points[:: len(points) // _MOST_POINTS + 1]
+        step = sum(map(len, found)) // _MOST_POINTS + 1
+        return np.concatenate([*(points[::step] for points in found), draws])
 
     @cached_property
     def extent(self) -> Array:
