@@ -42,7 +42,7 @@ lint: install
 	$(BIN)/mypy
 
 sample-data: install
-	PATH="$(CURDIR)/$(BIN):$$PATH" bash sample_data/build.sh
+	sh sample_data/build.sh
 
 clean:
 	rm -rf .venv build demo *.egg-info

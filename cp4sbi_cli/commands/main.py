@@ -50,14 +50,16 @@ def _about(
     """
 
 
-def _read_environment(group: Any) -> None:
+def _finish_options(group: Any) -> None:
+    """Give every option its CP4SBI_ variable, and show switches as taking no value."""
     for subcommand in group.commands.values():
         if hasattr(subcommand, "commands"):
-            _read_environment(subcommand)
+            _finish_options(subcommand)
         for option in subcommand.params:
             if flags := [flag for flag in option.opts if flag.startswith("--")]:
                 option.envvar = "CP4SBI_" + flags[0][2:].upper().replace("-", "_")
                 option.show_envvar = False
+                option.metavar = "" if option.is_flag else option.metavar
 
 
 def main() -> None:
@@ -66,5 +68,5 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     group = typer.main.get_command(app)
-    _read_environment(group)
+    _finish_options(group)
     group(prog_name="cp4sbi")
