@@ -133,6 +133,7 @@ _MAKERS = {
     "zuko": lambda: npe("zuko_maf", embedding_net=Counting()),
     "zuko-circular": lambda: npe("zuko_ncsf"),
     "zuko-bounded": lambda: npe("zuko_maf", z_score_theta="transform_to_unconstrained", x_dist=BOX),
+    "mdn-bounded": lambda: npe("mdn", z_score_theta="transform_to_unconstrained", x_dist=BOX),
     "mnpe": mnpe,
     "vi": amortised_vi,
     "vi-untrained": lambda: nle("vi"),
@@ -179,7 +180,7 @@ def sbi_draws(posterior, n, x=X, **options):
 def assert_alike(ours, theirs):
     """Two-sample tests along both axes and both diagonals."""
     for direction in ([1, 0], [0, 1], [1, 1], [1, -1]):
-        assert stats.ks_2samp(ours @ direction, theirs @ direction).pvalue > 1e-4
+        assert stats.ks_2samp(ours @ direction, theirs @ direction, method="asymp").pvalue > 1e-4
 
 
 def grid(low, high, size):

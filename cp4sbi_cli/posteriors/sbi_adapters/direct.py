@@ -16,7 +16,7 @@ from cp4sbi_cli.posteriors.from_sbi.embedding import accepts_nan
 from cp4sbi_cli.posteriors.protocol import LoadOptions, PosteriorInfo
 from cp4sbi_cli.posteriors.recipe import Recipe
 from cp4sbi_cli.posteriors.sbi_adapters import overflow, runtime
-from cp4sbi_cli.posteriors.sbi_adapters.circular import keep_to_one_turn
+from cp4sbi_cli.posteriors.sbi_adapters.domains import keep_to_domains
 from cp4sbi_cli.posteriors.sbi_adapters.embed_once import EmbedOnce
 
 _BLOCK = 4096
@@ -126,6 +126,6 @@ def _blocks(theta: Array) -> list[Array]:
 
 def build(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> EstimatorPosterior:
     estimator = EmbedOnce(recipe.live, runtime.torch_device(options.device))
-    keep_to_one_turn(estimator.rest)
+    keep_to_domains(estimator.rest)
     theta_shape = tuple(getattr(recipe.live, "input_shape", [recipe.dim]))
     return EstimatorPosterior(info, estimator, theta_shape, _categories(recipe.live))

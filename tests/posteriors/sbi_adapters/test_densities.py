@@ -26,7 +26,7 @@ from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.posteriors.sbi_adapters.overflow import pointwise
 
-CONTINUOUS = ["made", "zuko", "zuko-circular", "zuko-bounded", "vi"]
+CONTINUOUS = ["made", "zuko", "zuko-circular", "zuko-bounded", "mdn-bounded", "vi"]
 
 
 def drawn(posterior, n, x=X):
@@ -53,7 +53,9 @@ def test_direct_estimators_match_sbi(name):
 @pytest.mark.parametrize("name", [*CONTINUOUS, "ensemble"])
 def test_a_normalised_density_integrates_to_one(name):
     assert loaded(name).info.density == "normalised"
-    points, area = grid([-4, -4], [4, 7], 150)
+    # Cells end where the density jumps: at ±π, or on the box.
+    ends = ([-2, 1], [2, 6]) if "bounded" in name else ([-1.5 * np.pi] * 2, [2.5 * np.pi] * 2)
+    points, area = grid(*ends, 160)
     assert np.exp(loaded(name).given(X).log_prob(points)).sum() * area == pytest.approx(1, abs=0.02)
 
 

@@ -1,0 +1,49 @@
+"""Estimators that draw from a bounded range, but that sbi lets give densities beyond it.
+
+zuko's circular splines repeat theirs on every turn. A map to unconstrained space clamps what is
+outside its range, where the density can then be any number at all.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from sbi.neural_nets.estimators import MixtureDensityEstimator, ZukoFlow
+from sbi.utils.sbiutils import CallableTransform
+from torch import Tensor
+from zuko.distributions import BoxUniform
+
+_Test = Callable[[Tensor], Tensor]  # θ (…, d) → (…, d) whether each value is in range
+
+
+def keep_to_domains(estimator: Any) -> None:
+    """Make every such part of the estimator give no density where it never draws."""
+    for module in estimator.modules():
+        if test := _domain(module):
+            vars(module)["log_prob"] = partial(_log_prob, module.log_prob, test)
+
+
+def _domain(module: Any) -> _Test | None:
+    if type(module) is MixtureDensityEstimator and module._prior_transform is not None:
+        return partial(_comes_back, module._prior_transform)
+    if type(module) is not ZukoFlow:
+        return None
+    if getattr(module.net.base, "f", None) is BoxUniform:
+        # sbi never rescales θ for circular flows, so it is the angle itself.
+        return lambda theta: theta.abs() <= math.pi
+    links = (part for part in module.net.modules() if type(part) is CallableTransform)
+    return next((partial(_comes_back, link.transform) for link in links), None)
+
+
+def _comes_back(link: Any, theta: Tensor) -> Tensor:
+    one = torch.ones_like(theta)
+    rounding = 1e-5 * (theta.abs() + (link.inv(one) - link.inv(-one)).abs())
+    return (link.inv(link(theta)) - theta).abs() <= rounding
+
+
+def _log_prob(
+    plain: Callable[..., Tensor], test: _Test, input: Tensor, condition: Tensor
+) -> Tensor:
+    return torch.where(test(input).all(dim=-1), plain(input, condition), -math.inf)
