@@ -1,6 +1,5 @@
 """From a block of observations to the arrays of a regions file."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,9 +22,6 @@ from cp4sbi_cli.regions.view import View
 from cp4sbi_cli.scores.summaries import Scored
 from cp4sbi_cli.scores.targets import JOINT, Target
 
-# Of draws held at once.
-_VALUES_IN_MEMORY = 2**19
-
 
 @dataclass(frozen=True)
 class RegionTask:
@@ -38,15 +34,8 @@ class RegionTask:
     points: Array | None  # (P, k) in the joint target's columns
 
     def __call__(self, block: Block) -> Arrays:
-        parts = [self._arrays(rows) for rows in self._batches(block)]
+        parts = [self._arrays(rows) for rows in self.scorer.batches(block)]
         return {"row": block.row, **join_padded(parts)}
-
-    def _batches(self, block: Block) -> Iterator[list[Row]]:
-        recipe = self.scorer.recipe
-        width = sum(len(target.columns) + 1 for target in recipe.targets)
-        step = max(_VALUES_IN_MEMORY // (recipe.draws * width), 1)
-        for start in range(0, len(block.row), step):
-            yield [self.scorer.row(block, i) for i in range(start, len(block.row))[:step]]
 
     def _arrays(self, rows: list[Row]) -> Arrays:
         summary = self.scorer.summarise(rows)

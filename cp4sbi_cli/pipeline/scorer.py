@@ -1,7 +1,7 @@
 """The row code. Calibration rows, test rows and observations all pass through it alike."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -70,13 +70,15 @@ class Scorer:
     draw_columns: tuple[int, ...] | None  # the same, of its stored draws
 
     def __call__(self, block: Block) -> Arrays:
+        parts = [self.summarise(rows) for rows in self.batches(block)]
+        return {"row": block.row, **join_blocks(parts)}
+
+    def batches(self, block: Block) -> Iterator[list[Row]]:
+        """A block's rows, drawn as many at a time as memory allows."""
         width = sum(len(target.columns) + 1 for target in self.recipe.targets)
         step = max(_VALUES_IN_MEMORY // (self.recipe.draws * width), 1)
-        parts = [
-            self.summarise([self.row(block, i) for i in range(start, len(block.row))[:step]])
-            for start in range(0, len(block.row), step)
-        ]
-        return {"row": block.row, **join_blocks(parts)}
+        for start in range(0, len(block.row), step):
+            yield [self.row(block, i) for i in range(start, len(block.row))[:step]]
 
     @cached_property
     def prior(self) -> Prior | None:
