@@ -1,29 +1,64 @@
-"""`auto`: chooses the shape by pinball loss, on rows apart from those that set the cutoff."""
+"""`auto`: a learned correction to `cdf`, made exact in the way that wastes the fewest rows."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from cp4sbi_cli.methods.conformal import ConformalRule, split_rows
+from cp4sbi_cli.methods.conformal import split_rows
+from cp4sbi_cli.methods.full_conformal import FullConformalRule, Pilot
 from cp4sbi_cli.methods.protocol import Fitted, Options
 from cp4sbi_cli.methods.quantile import rows_needed
-from cp4sbi_cli.methods.shapes import CdfShape, PlainShape, Shape
+from cp4sbi_cli.methods.rectified import (
+    FEWEST_TO_LEARN,
+    Learned,
+    fit_rectified,
+    learn,
+    too_few_to_learn,
+)
 from cp4sbi_cli.scores.summaries import Scored
+
+_FEWEST_ROWS = 200
+_FEWEST_TO_SPLIT = 1_000
+# A full-conformal cutoff takes time in proportion to the rows, and by here a split costs little.
+_MOST_REFITTED = 10_000
+_SMALL_PILOT = 4  # times √n rows
+# Log odds from which the pilot's own shift is used, and the share of rows that it then gets.
+_CLEAR_EVIDENCE, _LARGE_PILOT = 5.0, 0.3
 
 
 def fit_auto(rows: Scored, options: Options) -> Fitted:
-    learning, cutting = rows if options.learn_from is None else options.learn_from, rows
-    if options.learn_from is None and not options.cross_fit:
-        learning, cutting = split_rows(rows, options.split or 0.25, options)
-    needed = 10 * rows_needed(options.alpha, options.confidence)
-    if min(len(learning), len(cutting)) < needed or not rows.comparable:
-        rule = ConformalRule.calibrated(rows, CdfShape(), options.confidence)
-        return Fitted(rule, "exact", ("Chose cdf.",))
-    shapes: dict[str, Shape] = {"cdf": CdfShape(), "global": PlainShape()}
-    learning = learning.take(np.isfinite(learning.score))
-    name = min(shapes, key=lambda name: _pinball(learning, shapes[name], options.alpha))
-    rule = ConformalRule.calibrated(cutting, shapes[name], options.confidence)
-    return Fitted(rule, "approximate" if options.cross_fit else "exact", (f"Chose {name}.",))
+    """Every choice here rests on the number of rows, or on rows that set no cutoff."""
+    n, other = len(rows), options.learn_from
+    # Only a split has the Beta law that --confidence relies on.
+    refits = options.confidence is None and n <= _MOST_REFITTED
+    if other is not None and refits and len(other) >= FEWEST_TO_LEARN:
+        return _refitted(other, rows, learn(other, options))
+    if other is not None or options.split is not None:
+        return fit_rectified(rows, options)
+    fewest = _FEWEST_ROWS if refits or options.cross_fit else _FEWEST_TO_SPLIT
+    if n < max(fewest, 4 * rows_needed(options.alpha, options.confidence)):
+        return too_few_to_learn(rows, options)
+    if options.cross_fit or not refits:
+        return fit_rectified(rows, options)
+    small = _SMALL_PILOT / math.sqrt(n)
+    learning, cutting = split_rows(rows, small, options)
+    learned = learn(learning, options)
+    if learned.evidence > _CLEAR_EVIDENCE and small < _LARGE_PILOT:
+        # The refit is a single linear step, which falls short of a large correction.
+        # The larger pilot holds the smaller, so the rows that were looked at stay out.
+        learning, cutting = split_rows(rows, _LARGE_PILOT, options)
+        learned = learn(learning, options)
+    return _refitted(learning, cutting, learned)
 
 
-def _pinball(rows: Scored, shape: Shape, alpha: float) -> float:
-    excess = rows.score - ConformalRule.calibrated(rows, shape, None).cutoffs(rows, alpha)
-    return float(np.mean(excess * ((excess > 0) - alpha)))
+def _refitted(learning: Scored, cutting: Scored, learned: Learned) -> Fitted:
+    if learned.evidence <= _CLEAR_EVIDENCE:
+        learned = learned.unshifted()
+    rule, chances = FullConformalRule.calibrated(cutting, Pilot.of(learned.shape, learning))
+    learned = replace(learned, block_chances=np.maximum(learned.block_chances, chances))
+    division = (
+        f"{len(learning):,} rows made a pilot fit, and {len(cutting):,} others both refine it and "
+        "set the cutoff (full conformal)."
+    )
+    return Fitted(rule, "exact", (division, learned.note(cutting)))

@@ -29,7 +29,7 @@ def score_at(rows: Scored, logits: Array | float) -> Array:
     # Measured back from the upper knot, so that a knot's own level returns it exactly.
     shortfall = (grid[right] - inside) / (grid[right] - grid[right - 1])
     body = np.where(shortfall < 1, high - shortfall * (high - low), low)
-    return body + (logits - inside) * _tail_slope(rows)
+    return body + (logits - inside) * tail_slope(rows)
 
 
 def logit_of(rows: Scored, scores: Array) -> Array:
@@ -41,10 +41,10 @@ def logit_of(rows: Scored, scores: Array) -> Array:
     low, high = (knots[np.arange(len(rows)), side] for side in (left, right))
     shortfall = (high - inside) / np.where(high > low, high - low, 1.0)
     body = grid[right] - shortfall * (grid[right] - grid[left])
-    return body + (scores - inside) / _tail_slope(rows)
+    return body + (scores - inside) / tail_slope(rows)
 
 
-def _tail_slope(rows: Scored) -> Array:
+def tail_slope(rows: Scored) -> Array:
     """Score units per logit outside the draws: a long chord, as the last gaps are noisy."""
     grid, knots = logit(rows.levels), rows.score_quantiles
     start, end = np.searchsorted(rows.levels, [0.49, 0.989]).clip(max=len(grid) - 1)
