@@ -14,7 +14,7 @@ from cp4sbi_cli.bench.sbibm import read_sbibm
 from cp4sbi_cli.bench.simulations import exact_draws, seed_for, simulate, write_simulations
 from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.bench.training import save_pickle, train_posterior
+from cp4sbi_cli.bench.training import train_posterior
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
@@ -104,7 +104,6 @@ class Trained:
                 seed,
                 self.cache.sizes.max_epochs,
             )
-            save_pickle(model, self.folder / "model.pkl")
             pack(model, packed, names=self.task.names, force=True)
         return packed
 

@@ -2,14 +2,11 @@
 
 import contextlib
 import io
-import pickle
 import warnings
-from pathlib import Path
 from typing import Any
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError, log
-from cp4sbi_cli.files.atomic import replacing
 
 ESTIMATORS = ("npe", "nsf", "npse", "fmpe")
 
@@ -45,12 +42,6 @@ def train_posterior(
     for warning in caught:
         log.warning("sbi: %s", warning.message)
     return posterior
-
-
-def save_pickle(posterior: Any, output: Path) -> None:
-    """Write the posterior as sbi's users do."""
-    with replacing(output, force=True) as temporary:
-        temporary.write_bytes(pickle.dumps(posterior))
 
 
 class _NoTracker:
