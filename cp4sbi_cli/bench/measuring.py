@@ -72,7 +72,9 @@ def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple
     )
     rule, unit, references = calibrator.targets[JOINT].rule, trained.unit, trained.references
     coverage = float(covered(rule, trained.test_scores.table(), alpha).mean())
-    error = references and conditional_mae(references.coverage(rule, alpha), alpha).value
+    error = None
+    if references is not None:
+        error = conditional_mae(references.coverage(rule, alpha), alpha).value
     cell = (unit.task, unit.estimator, unit.budget, str(variant))
     return Run(*cell, unit.posterior, number, coverage, error, None, None), rule
 

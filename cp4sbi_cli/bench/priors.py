@@ -20,7 +20,7 @@ class Uniform:
         return rng.uniform(self.low, self.high, (n, len(self.low)))
 
     def contains(self, theta: Array) -> Array:
-        return ((theta >= self.low) & (theta <= self.high)).all(axis=-1)
+        return np.asarray(((theta >= self.low) & (theta <= self.high)).all(axis=1))
 
     def to_torch(self, columns: Sequence[int]) -> Any:
         """The marginal of these columns."""
@@ -40,7 +40,7 @@ class Normal:
         return rng.standard_normal((n, len(factor))) @ factor.T
 
     def contains(self, theta: Array) -> Array:
-        return np.isfinite(theta).all(axis=-1)
+        return np.asarray(np.isfinite(theta).all(axis=1))
 
     def to_torch(self, columns: Sequence[int]) -> Any:
         """The marginal of these columns."""
@@ -61,7 +61,7 @@ class LogNormal:
         return rng.lognormal(self.mean, self.sd, (n, len(self.mean)))
 
     def contains(self, theta: Array) -> Array:
-        return (theta > 0).all(axis=-1)
+        return np.asarray((theta > 0).all(axis=1))
 
     def to_torch(self, columns: Sequence[int]) -> Any:
         """The marginal of these columns."""

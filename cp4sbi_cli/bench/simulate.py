@@ -72,7 +72,7 @@ def _parameters(task: Task, values: Sequence[float]) -> Array:
     theta = np.array(values)
     if len(theta) != len(task.names):
         raise InputError(f"--theta has {len(theta)} values; give {', '.join(task.names)}.")
-    if not (np.isfinite(theta).all() and task.prior.contains(theta)):
+    if not (np.isfinite(theta).all() and task.prior.contains(theta[np.newaxis]).all()):
         raise InputError(f"--theta is outside the prior of {task.name}. See docs/benchmarks.md.")
     return theta
 
