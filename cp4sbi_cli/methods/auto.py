@@ -1,8 +1,5 @@
 """`auto`: a learned correction to `cdf`, made exact in the way that wastes the fewest rows."""
 
-import math
-from dataclasses import replace
-
 import numpy as np
 
 from cp4sbi_cli.methods.conformal import split_rows
@@ -18,13 +15,12 @@ from cp4sbi_cli.methods.rectified import (
 )
 from cp4sbi_cli.scores.summaries import Scored
 
-_FEWEST_ROWS = 200
+_FEWEST_ROWS = 300
 _FEWEST_TO_SPLIT = 1_000
 # A full-conformal cutoff takes time in proportion to the rows, and by here a split costs little.
 _MOST_REFITTED = 10_000
-_SMALL_PILOT = 4  # times √n rows
-# Log odds from which the pilot's own shift is used, and the share of rows that it then gets.
-_CLEAR_EVIDENCE, _LARGE_PILOT = 5.0, 0.3
+_LARGE_PILOT = 0.3  # of the rows
+_CLEAR_EVIDENCE = 5.0  # log odds from which the pilot's own shift is used
 
 
 def fit_auto(rows: Scored, options: Options) -> Fitted:
@@ -41,10 +37,9 @@ def fit_auto(rows: Scored, options: Options) -> Fitted:
         return too_few_to_learn(rows, options)
     if options.cross_fit or not refits:
         return fit_rectified(rows, options)
-    small = _SMALL_PILOT / math.sqrt(n)
-    learning, cutting = split_rows(rows, small, options)
+    learning, cutting = split_rows(rows, n ** (-1 / 3), options)
     learned = learn(learning, options)
-    if learned.evidence > _CLEAR_EVIDENCE and small < _LARGE_PILOT:
+    if learned.evidence > _CLEAR_EVIDENCE:
         # The refit is a single linear step, which falls short of a large correction.
         # The larger pilot holds the smaller, so the rows that were looked at stay out.
         learning, cutting = split_rows(rows, _LARGE_PILOT, options)
@@ -55,10 +50,11 @@ def fit_auto(rows: Scored, options: Options) -> Fitted:
 def _refitted(learning: Scored, cutting: Scored, learned: Learned) -> Fitted:
     if learned.evidence <= _CLEAR_EVIDENCE:
         learned = learned.unshifted()
-    rule, chances = FullConformalRule.calibrated(cutting, Pilot.of(learned.shape, learning))
-    learned = replace(learned, block_chances=np.maximum(learned.block_chances, chances))
+    rule, fit = FullConformalRule.calibrated(cutting, Pilot.of(learned.shape, learning))
+    chances = np.maximum(learned.block_chances, fit.block_chances)
+    both = Learned(learned.shape, max(learned.evidence, fit.evidence), chances)
     division = (
         f"{len(learning):,} rows made a pilot fit, and {len(cutting):,} others both refine it and "
         "set the cutoff (full conformal)."
     )
-    return Fitted(rule, "exact", (division, learned.note(cutting)))
+    return Fitted(rule, "exact", (division, both.note(cutting)))

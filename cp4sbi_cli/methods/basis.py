@@ -18,14 +18,13 @@ from cp4sbi_cli.scores.summaries import Scored
 
 INTERCEPT, HEIGHT, SUMMARIES, COLUMNS, SMOOTH = range(5)
 
-# Prior sizes of the six summaries of the draws and the four distances from typical.
-_WEIGHTS = np.array([1.0, *[0.22] * 5, *[0.5] * 4])
+# Prior sizes of the five summaries of the draws' scores, the acceptance and the four distances.
+_WEIGHTS = np.array([1.0, 0.15, 0.15, 0.15, 0.15, 0.5, 0.7, 0.5, 0.3, 0.3])
 _BUMPS = np.linspace(-1.6, 1.6, 5)
 _MOST_COLUMNS = 10
 _DEGREES = (1.0, 1.0, 0.7, 0.7)  # the weight of each in the search for those columns
 _LENGTH = 0.6  # of a kernel, in standard deviations per column
 _MOST_ROWS = 10_000  # that a basis is learned on
-_ROWS_AT_ONCE = 2_048
 
 
 @dataclass(frozen=True)
@@ -110,25 +109,6 @@ class Basis:
 
     def __call__(self, rows: Scored, excess: Excess) -> Array:
         """(N, p)."""
-        design = np.empty((len(rows), len(self.blocks)))
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
-            design[part] = self._functions(rows.take(part), excess)
-        return design
-
-    def likeliest_column(self, rows: Scored) -> str:
-        """The name of the single column that seems to matter most."""
-        k = rows.mean.shape[1]
-        names = (
-            *["the shape of the draws' scores"] * 5,
-            "the acceptance",
-            *["the distance from typical"] * 4,
-            *(f"the {what} of parameter {i}" for what in ("mean", "spread") for i in range(k)),
-            *rows.feature_names,
-        )
-        return names[self.chosen[0]] if self.chosen[0] else "that height alone"
-
-    def _functions(self, rows: Scored, excess: Excess) -> Array:
         values = self.columns(rows, excess)
         offsets = (values[:, self.chosen, None] - _BUMPS) / (_BUMPS[1] - _BUMPS[0])
         bumps = 1.4 * self.chosen_weights[:, None] * np.exp(-0.75 * offsets**2)
@@ -142,6 +122,18 @@ class Basis:
                 self.on_x(x),
             ]
         )
+
+    def likeliest_column(self, rows: Scored) -> str:
+        """The name of the single column that seems to matter most."""
+        k = rows.mean.shape[1]
+        names = (
+            *["the shape of the draws' scores"] * 5,
+            "the acceptance",
+            *["the distance from typical"] * 4,
+            *(f"the {what} of parameter {i}" for what in ("mean", "spread") for i in range(k)),
+            *rows.feature_names,
+        )
+        return names[self.chosen[0]] if self.chosen[0] else "that height alone"
 
 
 def _draws(rows: Scored, excess: Excess) -> Array:

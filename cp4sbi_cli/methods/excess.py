@@ -54,14 +54,14 @@ class Excess:
 
         A slope on the height moves a density's cutoff from `cdf`'s towards `global`'s.
         """
-        cutoff, slope = self.own_cutoff(rows), tail_slope(rows)
+        cutoff, slope, unit = self.own_cutoff(rows), tail_slope(rows), _unit(rows)
         height = cutoff if rows.log_density else np.log(slope)
         return np.column_stack(
             [
                 height if rows.comparable else np.zeros(len(rows)),
-                (cutoff - rows.score_mean) / slope,
-                (score_at(rows, 0.0) - rows.score_mean) / slope,
-                np.log(rows.score_sd / slope + 0.01),
+                (cutoff - rows.score_mean) / unit,
+                (score_at(rows, 0.0) - rows.score_mean) / unit,
+                np.log(rows.score_sd / unit + 0.01),
                 np.log(slope),
             ]
         )
@@ -76,12 +76,16 @@ class Excess:
         return low, high - low if high - low > 1e-6 else 1.0
 
     def _frame(self, rows: Scored) -> tuple[Array, Array | float, Array]:
-        origin = rows.score_quantiles[:, 0]
-        unit = 1.0 if rows.log_density else tail_slope(rows)
+        origin, unit = rows.score_quantiles[:, 0], _unit(rows)
         return origin, unit, self._bend((self.own_cutoff(rows) - origin) / unit)
 
     def _bend(self, values: Array) -> Array:
         return np.arcsinh(values / _BEND) if self.logarithmic else values
+
+
+def _unit(rows: Scored) -> Array | float:
+    """Log-densities share their unit already, and a row's estimated one would only add noise."""
+    return 1.0 if rows.log_density else tail_slope(rows)
 
 
 def gain(inside: Array | int, rows: int) -> Array:

@@ -9,7 +9,7 @@ every score, and each is a rank-one update. The cutoff is the largest score acce
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,15 +18,15 @@ from cp4sbi_cli.methods.basis import HEIGHT
 from cp4sbi_cli.methods.excess import gain, round_up
 from cp4sbi_cli.methods.protocol import Leaf, State
 from cp4sbi_cli.methods.quantile import supported_rank
-from cp4sbi_cli.methods.rectified import UNIT, RectifiedShape
+from cp4sbi_cli.methods.rectified import UNIT, RectifiedShape, in_parts
 from cp4sbi_cli.methods.ridges import Fit, Ridges
 from cp4sbi_cli.scores.summaries import Scored
 
 # In units of the window: the bins' edges, and the response that stands for each bin.
 _EDGES = np.array([-np.inf, 0, 0.25, 0.5, 0.75, 1, np.inf])
 _RESPONSES = np.array([0, 0.125, 0.375, 0.625, 0.875, 1])
-_BLOCK_COSTS = np.array([0.0, 0.3, 0.3, 0.3, 0.3])
-_ROWS_AT_ONCE = 64
+_BLOCK_COSTS = np.array([0.0, 0.7, 0.7, 0.7, 0.7])
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,12 @@ class FullConformalRule:
             raise ValueError("its rows and its basis disagree")
 
     @classmethod
-    def calibrated(cls, rows: Scored, pilot: Pilot) -> tuple["FullConformalRule", Array]:
-        """The rule, and the (5,) chances that it uses each block."""
+    def calibrated(cls, rows: Scored, pilot: Pilot) -> tuple["FullConformalRule", Fit]:
+        """The rule, and the regression on these rows alone."""
         design, start = pilot.describe(rows)
         values = (pilot.shape.excess.of(rows) - start) / pilot.width
         fit = _fit(design, values, pilot)
-        return cls(pilot, design, values, fit.coefficients), fit.block_chances
+        return cls(pilot, design, values, fit.coefficients), fit
 
     @classmethod
     def from_state(cls, state: State) -> "FullConformalRule":
@@ -90,13 +90,7 @@ class FullConformalRule:
         return {"kind": "full-conformal", **settings}, arrays | nest("shape", shape_arrays)
 
     def cutoffs(self, rows: Scored, alpha: float) -> Array:
-        rank = self._rank(alpha)
-        design, start = self.pilot.describe(rows)
-        values = np.empty(len(rows))
-        for first in range(0, len(rows), _ROWS_AT_ONCE):
-            part = slice(first, first + _ROWS_AT_ONCE)
-            values[part] = self._largest_accepted(design[part].astype(np.float64), rank)
-        return self.pilot.shape.excess.score(rows, start + self.pilot.width * values)
+        return in_parts(partial(self._cutoffs, rank=self._rank(alpha)), rows, _ROWS_AT_ONCE)
 
     def leaf_of(self, rows: Scored) -> Array:
         return np.zeros(len(rows), dtype=np.int64)
@@ -117,6 +111,11 @@ class FullConformalRule:
     @cached_property
     def _inside(self) -> int:
         return int(np.sum((self.values > 0) & (self.values <= 1)))
+
+    def _cutoffs(self, rows: Scored, rank: int) -> Array:
+        design, start = self.pilot.describe(rows)
+        values = self._largest_accepted(design.astype(np.float64), rank)
+        return self.pilot.shape.excess.score(rows, start + self.pilot.width * values)
 
     def _largest_accepted(self, design: Array, rank: int) -> Array:
         """(N, p + 1) → (N,), in units of the window. Bins are tried from the top."""

@@ -4,7 +4,7 @@ That row adds −τ·φᵀβ to the pinball loss. A general solver takes millise
 solution is a few pivots from that without the row, and usually serves many other φ as it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Vertex:
     through: Array  # (p,) row numbers
     inverse: Array  # (p, p) of those rows' design
     residuals: Array  # (n,)
+    # (n,) the rows under the fit. Carried through pivots, since rounding blurs small residuals.
+    below: Array
 
     @property
     def coefficients(self) -> Array:
@@ -33,7 +35,7 @@ class Vertex:
         The vertex is optimal for an added row if none is negative.
         """
         level = self.problem.level
-        pulls = level - (self.residuals < 0)
+        pulls = level - self.below
         pulls[self.through] = 0
         upward = (pulls @ self.problem.design + level * added) @ self.inverse
         return np.hstack([1 - level - upward, level + upward])
@@ -43,16 +45,16 @@ class Vertex:
         falls, leaving = divmod(edge, len(self.through))
         speeds = self.problem.design @ self.inverse[:, leaving] * (-1 if falls else 1)
         speeds[self.through] = 0
-        ahead = np.flatnonzero(
-            (np.abs(speeds) > _TOLERANCE) & ((speeds < 0) == (self.residuals < 0))
-        )
+        ahead = np.flatnonzero((np.abs(speeds) > _TOLERANCE) & ((speeds < 0) == self.below))
         ahead = ahead[np.argsort(self.residuals[ahead] / speeds[ahead])]
         stop = np.searchsorted(slope + np.cumsum(np.abs(speeds[ahead])), -_TOLERANCE)
         if stop == len(ahead):
             return None
-        through = self.through.copy()
+        through, below = self.through.copy(), self.below.copy()
+        below[ahead[:stop]] ^= True
+        below[through[leaving]] = not falls
         through[leaving] = ahead[stop]
-        return self.problem.vertex(through)
+        return replace(self.problem.vertex(through), below=below)
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,8 @@ class QuantileRegression:
         # In order, so that a vertex gives the same numbers however it was reached.
         through = np.sort(through)
         inverse = np.linalg.inv(self.design[through])
-        fitted = self.design @ (inverse @ self.response[through])
-        return Vertex(self, through, inverse, self.response - fitted)
+        residuals = self.response - self.design @ (inverse @ self.response[through])
+        return Vertex(self, through, inverse, residuals, residuals < 0)
 
     def solve(self) -> Vertex:
         """With no added row."""
@@ -75,8 +77,11 @@ class QuantileRegression:
             through.append(int(np.argmax((rest**2).sum(axis=1))))
             row = rest[through[-1]]
             rest -= np.outer(rest @ row, row / (row @ row))
-        start = self.vertex(np.array(through))
-        return _descend(start, np.zeros(len(through))) or start
+        vertex = self.vertex(np.array(through))
+        # Twice: a first descent from far away carries the rounding errors of its start.
+        for _ in range(2):
+            vertex = _descend(self.vertex(vertex.through), np.zeros(len(through))) or vertex
+        return vertex
 
 
 def fitted_at_infinity(start: Vertex, added: Array) -> Array:

@@ -4,6 +4,7 @@ After Plassier et al. (2025). τ is fitted to the scores in a window around the 
 to the cutoff alone, as a quantile regression would: many more rows then bear on it.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from cp4sbi_cli.methods.draws_cdf import expit, tail_slope
 from cp4sbi_cli.methods.excess import LARGEST, Excess, gain
 from cp4sbi_cli.methods.protocol import Fitted, Options, State
 from cp4sbi_cli.methods.quantile import rows_needed
-from cp4sbi_cli.methods.ridges import Fit, Ridges
+from cp4sbi_cli.methods.ridges import Ridges
 from cp4sbi_cli.methods.shapes import CdfShape
 from cp4sbi_cli.scores.summaries import Scored
 
@@ -53,13 +54,16 @@ class RectifiedShape:
         return {"kind": "rectified", "excess": asdict(self.excess)}, arrays
 
     def design(self, rows: Scored) -> Array:
-        return self.basis(rows, self.excess)
+        return in_parts(lambda part: self.basis(part, self.excess), rows)
+
+    def shift(self, rows: Scored) -> Array:
+        return in_parts(lambda part: self.design(part) @ self.coefficients, rows)
 
     def conform(self, rows: Scored) -> Array:
-        return self.excess.of(rows) - self.design(rows) @ self.coefficients
+        return self.excess.of(rows) - self.shift(rows)
 
     def invert(self, rows: Scored, values: Array) -> Array:
-        return self.excess.score(rows, values + self.design(rows) @ self.coefficients)
+        return self.excess.score(rows, values + self.shift(rows))
 
     def show(self, value: float) -> tuple[float, str]:
         return value, UNIT
@@ -85,10 +89,17 @@ class Learned:
             COLUMNS: self.shape.basis.likeliest_column(rows),
             SMOOTH: "a smooth function of x",
         }
-        used = [text for block, text in words.items() if self.block_chances[block] > 0.8]
-        if not used:
+        if self.evidence < 2:
             return "Nothing clearly improves on cdf, so the cutoff stays close to it."
+        least = min(0.8, self.block_chances[list(words)].max())
+        used = [text for block, text in words.items() if self.block_chances[block] >= least]
         return f"The cutoff is corrected for: {'; '.join(used)}."
+
+
+def in_parts(function: Callable[[Scored], Array], rows: Scored, size: int = 2_048) -> Array:
+    """A function of each row alone, applied to a few at a time to keep memory flat."""
+    parts = [function(rows.take(slice(i, i + size))) for i in range(0, len(rows), size)]
+    return np.concatenate(parts) if parts else np.empty(0)
 
 
 def fit_rectified(rows: Scored, options: Options) -> Fitted:
@@ -119,38 +130,48 @@ def too_few_to_learn(rows: Scored, options: Options) -> Fitted:
 
 
 def learn(rows: Scored, options: Options) -> Learned:
-    """Fit the shift on both scales of the excess, and keep that of lower pinball loss."""
+    """Fit the shift on both scales of the excess, and keep the one that fits better."""
     rng = np.random.default_rng([options.seed, 2])
     rows = rows.take(rng.permutation(len(rows))[:_MOST_ROWS])
     linear = Excess.at(options.alpha)
     basis = Basis.learn(rows, linear, rng)
-    ridges = Ridges.of(basis(rows, linear), basis.blocks, _BLOCK_COSTS)
-    found = []
-    for excess in (linear, replace(linear, logarithmic=True)):
-        fit, loss = _regress(ridges, rows, excess)
-        shape = RectifiedShape(excess, basis, fit.coefficients)
-        found.append((loss, Learned(shape, fit.evidence, fit.block_chances)))
-    return min(found, key=lambda one: one[0])[1]
+    ridges = Ridges.of(in_parts(lambda r: basis(r, linear), rows), basis.blocks, _BLOCK_COSTS)
+    found = [
+        _regress(ridges, rows, basis, replace(linear, logarithmic=choice))
+        for choice in (False, True)
+    ]
+    return min(found, key=lambda learned: _misfit(learned.shape, rows, ridges.design))
 
 
-def _regress(ridges: Ridges, rows: Scored, excess: Excess) -> tuple[Fit, float]:
-    """Newton steps on a Huber loss whose quadratic part is the window; and the pinball loss."""
+def _regress(ridges: Ridges, rows: Scored, basis: Basis, excess: Excess) -> Learned:
+    """Newton steps on a Huber loss whose quadratic part is the window."""
     values = np.clip(excess.of(rows), -LARGEST, LARGEST)
-    shift = np.zeros(len(rows))
+    shift, fits = np.zeros(len(rows)), []
     for _ in range(_STEPS):
         low, width = excess.window(values - shift)
         clipped = np.clip(values - shift - low, 0, width)
         inside = int(np.sum((clipped > 0) & (clipped < width)))
         working = shift + gain(inside, len(rows)) * clipped
-        fit = ridges.fit(working - working.mean())
-        shift = ridges.design @ fit.coefficients
-    level = float(expit(excess.level))
-    cutoffs = excess.score(rows, shift + np.quantile(values - shift, level))
-    unit = tail_slope(rows)
+        fits.append(ridges.fit(working - working.mean()))
+        shift = ridges.design @ fits[-1].coefficients
+    # Later steps regress on their own earlier fit, which flatters their evidence.
+    shape = RectifiedShape(excess, basis, fits[-1].coefficients)
+    return Learned(shape, fits[0].evidence, fits[-1].block_chances)
+
+
+def _misfit(shape: RectifiedShape, rows: Scored, design: Array) -> float:
+    """The pinball loss of the shape's cutoffs, raised if its residuals fan out with the shift."""
+    excess, shift = shape.excess, design @ shape.coefficients
+    level, unit = float(expit(excess.level)), tail_slope(rows)
+    residuals = np.clip(excess.of(rows), -LARGEST, LARGEST) - shift
+    cutoffs = excess.score(rows, shift + np.quantile(residuals, level))
     # Scores and cutoffs are capped alike, so that infinite ones do not decide.
     cap = rows.score_mean + LARGEST * unit
     over = (np.minimum(rows.score, cap) - np.minimum(cutoffs, cap)) / unit
-    return fit, float(np.mean(over * (level - (over < 0))))
+    # Few rows make the loss noisy. Fanning marks the wrong scale, and shows in the low rows.
+    low = residuals < np.quantile(residuals, 0.3)
+    fanning = abs(np.mean((shift - shift.mean()) * low)) / (shift.std() + 1e-12)
+    return float(np.mean(over * (level - (over < 0))) * (1 + (350 / len(rows)) ** 2 * fanning))
 
 
 def _cross_fit(rows: Scored, options: Options) -> Fitted:
@@ -159,12 +180,13 @@ def _cross_fit(rows: Scored, options: Options) -> Fitted:
         return too_few_to_learn(rows, options)
     learned = learn(rows, options)
     shape, scores = learned.shape, np.empty(len(rows))
-    design = shape.design(rows)
-    fold = np.random.default_rng([options.seed, 3]).permutation(len(rows)) % _FOLDS
+    rng = np.random.default_rng([options.seed, 3])
+    fold = rng.permutation(len(rows)) % _FOLDS
     for held in (fold == number for number in range(_FOLDS)):
-        ridges = Ridges.of(design[~held], shape.basis.blocks, _BLOCK_COSTS)
-        fit, _ = _regress(ridges, rows.take(~held), shape.excess)
-        scores[held] = shape.excess.of(rows.take(held)) - design[held] @ fit.coefficients
+        rest = rows.take(rng.permutation(np.flatnonzero(~held))[:_MOST_ROWS])
+        ridges = Ridges.of(shape.design(rest), shape.basis.blocks, _BLOCK_COSTS)
+        refitted = _regress(ridges, rest, shape.basis, shape.excess).shape
+        scores[held] = refitted.conform(rows.take(held))
     rule = ConformalRule.calibrated(rows, shape, options.confidence)
     division = f"All {len(rows):,} rows learned the shape and, in {_FOLDS} folds, set the cutoff."
     return Fitted(
