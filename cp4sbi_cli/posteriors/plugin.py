@@ -164,7 +164,8 @@ class _PluginRow:
             return theta, None
         log_prob = self.log_prob(theta)
         if not np.isfinite(log_prob).all():
-            raise InputError(f"{label} returned a draw at which log_prob is NaN or −inf.")
+            owner = self.posterior.label
+            raise InputError(f"{owner}: log_prob returned NaN or −inf at one of its own draws.")
         return theta, log_prob
 
     def log_prob(self, theta: Array) -> Array:

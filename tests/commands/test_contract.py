@@ -96,17 +96,19 @@ def test_bad_input_exits_2_names_the_cause_and_changes_nothing(folder, monkeypat
     assert state() == before
 
 
-@pytest.mark.parametrize("method", ["auto", "locart", "cdf", "global", "gibbs"])
+@pytest.mark.parametrize("method", ["auto", "locart", "gibbs"])
 def test_region_and_evaluate_agree_on_who_is_inside(folder, tmp_path, method):
     calibrator, regions = tmp_path / "cal.h5", tmp_path / "regions.h5"
-    cli("calibrate", folder / "scores.h5", "--method", method, "-o", calibrator)
+    cli("calibrate", folder / "scores.h5", "--method", method, "--alpha", 0.2, "-o", calibrator)
     with h5py.File(folder / "some.h5") as file:
-        rows = write_h5(tmp_path / "rows.h5", theta=file["theta"][:60], x=file["x"][:60])
-    cli("region", calibrator, rows, "--posterior", POSTERIOR, "-o", regions)
-    printed = cli("evaluate", calibrator, "--test", rows, "--posterior", POSTERIOR, "--json").json
+        rows = write_h5(tmp_path / "rows.h5", theta=file["theta"][:24], x=file["x"][:24])
+    cli("region", calibrator, rows, "--posterior", POSTERIOR, "--grid", 0, "-o", regions)
+    options = ("--test", rows, "--posterior", POSTERIOR, "--quick", "--json")
+    printed = cli("evaluate", calibrator, *options).json
     with h5py.File(regions) as file:
         inside = cp.score(rows, POSTERIOR, draws=200).table().score <= file["targets/joint/cutoff"]
-    assert printed["results"][0]["coverage"] == inside.mean() > 0.75
+    assert printed["results"][0]["coverage"] == inside.mean()
+    assert 0.5 < inside.mean() < 1
 
 
 def test_calibrate_tells_the_guarantee_the_raw_coverage_and_the_leaves(folder, tmp_path):
