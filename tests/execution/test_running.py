@@ -150,7 +150,7 @@ def test_the_documented_array_script_makes_shards_that_calibrate(tmp_path):
     assert cp.calibrate(list(tmp_path.glob("scores-*.h5")), "cdf").rows == 2000
 
 
-def test_dask_survives_losing_a_worker(job):
+def test_dask_survives_losing_a_worker_and_serves_every_command(job):
     dask, address = Path(sys.executable).with_name("dask"), job.folder / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", address]
@@ -170,13 +170,19 @@ def test_dask_survives_losing_a_worker(job):
         calibrator = cp.calibrate(job.output, "cdf")
         test = Gaussian().simulate(12, seed=1)
         places = (cp.Execution(1), cp.Execution(scheduler=str(address)))
-        documents = []
+        regions = []
         for execution in places:
-            output = job.folder / f"regions{len(documents)}.h5"
+            output = job.folder / f"regions{len(regions)}.h5"
             cp.region(calibrator, test, job.posterior, output=output, execution=execution)
-            documents.append(read_stored(output, "regions")[1])
-        for name, values in documents[0].items():
-            np.testing.assert_allclose(documents[1][name], values, rtol=1e-4, atol=1e-5)
+            regions.append(read_stored(output, "regions")[1])
+        for name, values in regions[0].items():
+            np.testing.assert_allclose(regions[1][name], values, rtol=1e-4, atol=1e-5)
+        here, there = (
+            cp.evaluate(calibrator, test, job.posterior, execution=execution).results[0]
+            for execution in places
+        )
+        assert here.coverage == there.coverage
+        assert here.median_volume.value == pytest.approx(there.median_volume.value, rel=1e-4)
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(job, monkeypatch):
