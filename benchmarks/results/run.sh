@@ -1,0 +1,16 @@
+#!/bin/sh
+# Remakes these results: benchmarks/results/run.sh SBIBM_WHEEL [CACHE]. About two core-hours.
+set -eu
+sbibm=$1 cache=${2:-bench-cache} here=$(dirname "$0")
+paper=locart,cdf,global,self,hdr
+newer=auto,auto+cross-fit,auto+learn-from,rectified,gibbs
+export CP4SBI_FORCE=1 CP4SBI_SBIBM="$sbibm" OMP_NUM_THREADS=1
+
+cp4sbi bench run --cache "$cache" -o "$here/npe-10000" --method $newer,local-cdf,$paper --volumes
+cp4sbi bench run --cache "$cache" -o "$here/npe-2000" --method $newer,local-cdf,$paper \
+    --budget 2000
+cp4sbi bench run --cache "$cache" -o "$here/npe-20000" --method auto,$paper \
+    --budget 20000 --posteriors 1 --sets 3
+cp4sbi bench run --cache "$cache-npse" -o "$here/npse-10000" --method auto,$paper \
+    --estimator npse --task two_moons,gaussian_linear,gaussian_mixture,slcp \
+    --posteriors 1 --sets 1 --test-rows 1000 --observations 200
