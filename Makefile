@@ -16,6 +16,7 @@ $(INSTALLED): pyproject.toml constraints.txt $(shell find cp4sbi_cli -name '*.[c
 	$(PYTHON) -m venv .venv
 	$(if $(TORCH_INDEX),$(PIP) --no-deps --index-url $(TORCH_INDEX) torch)
 	$(PIP) --editable '.[dev]'
+	$(BIN)/python -m compileall -q cp4sbi_cli
 	touch $@
 
 demo: install

@@ -21,7 +21,7 @@ from sbi.inference.posteriors import DirectPosterior
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.bench.simulations import simulate
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.bench.training import save_pickle, train_posterior
+from cp4sbi_cli.bench.training import train_posterior
 from cp4sbi_cli.posteriors.tuned.engine import engine
 
 DRAWS = 1_000
@@ -44,7 +44,7 @@ def cached(name: str, train: Callable[[], Any]) -> Any:
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         with quietly():
-            save_pickle(train(), path)
+            path.write_bytes(pickle.dumps(train()))
     return pickle.loads(path.read_bytes())
 
 

@@ -22,7 +22,7 @@ _BLOCK_BYTES = 8 * 2**20
 _BLOCK_ROWS = 256
 _BLOCKS_PER_WORKER = 3
 # The work left, in seconds, for which starting workers pays: they import NumPy, or torch too.
-_POOL_PAYS, _POOL_PAYS_WITH_TORCH = 1.0, 10.0
+_POOL_PAYS, _POOL_PAYS_WITH_TORCH = 1.5, 10.0
 
 
 class Workers(Protocol):
