@@ -8,13 +8,14 @@ from typing import Annotated
 import typer
 
 from cp4sbi_cli.commands.frame import Outcome, command
+from cp4sbi_cli.commands.help import SectionedCommand
 from cp4sbi_cli.commands.options import Force, Output, RunFlags, Seed, numbers
 from cp4sbi_cli.commands.reading import ReadFlags
 from cp4sbi_cli.errors import InputError, log
 
 app = typer.Typer(
     name="bench",
-    help="The paper's simulators and experiments: try the tool with no model of your own.",
+    help="The paper's simulators and experiments. Try the tool with no model of your own.",
     no_args_is_help=True,
 )
 
@@ -49,7 +50,7 @@ class SizeFlags:
     max_epochs: MaxEpochs = None
 
 
-@app.command()
+@app.command(cls=SectionedCommand)
 @command
 def simulate(
     task: Annotated[
@@ -76,7 +77,7 @@ def simulate(
     sbibm: Sbibm = None,
     force: Force = False,
 ) -> Outcome:
-    """Simulate a benchmark task, or write observations with their true posteriors."""
+    """Simulate a benchmark task. It can add draws from each row's true posterior."""
     from cp4sbi_cli.bench.simulate import simulate_task
     from cp4sbi_cli.reports.terminal import show_facts
 
@@ -98,7 +99,7 @@ def simulate(
     return Outcome(document, lambda console: show_facts(console, facts))
 
 
-@app.command()
+@app.command(cls=SectionedCommand)
 @command
 def train(
     simulations: Annotated[Path, typer.Argument(help="Simulations: /theta and /x.")],
@@ -134,7 +135,7 @@ def train(
     seed: Seed = 0,
     force: Force = False,
 ) -> Outcome:
-    """Train a posterior with sbi's defaults, holding out rows to calibrate it on."""
+    """Train a posterior with sbi's defaults. Some rows are held out to calibrate it."""
     from cp4sbi_cli.bench.train import train as run_train
     from cp4sbi_cli.reports.terminal import show_facts
 
@@ -163,7 +164,7 @@ def train(
     return Outcome(document, lambda console: show_facts(console, facts))
 
 
-@app.command()
+@app.command(cls=SectionedCommand)
 @command
 def run(
     sizes: SizeFlags,
@@ -218,7 +219,7 @@ def run(
     ] = "0/1",
     force: Force = False,
 ) -> Outcome:
-    """Run the paper's experiment: tasks × estimators × budgets × repeats × methods."""
+    """Run the paper's experiment. It crosses tasks × estimators × budgets × repeats × methods."""
     from cp4sbi_cli.bench.cache import Cache
     from cp4sbi_cli.bench.design import Design, Sizes, Variant
     from cp4sbi_cli.bench.run import run_experiment

@@ -75,7 +75,7 @@ def calibrate(
     ] = None,
     force: Force = False,
 ) -> Outcome:
-    """Turn scores into a calibrator: the rule that gives each observation its cutoff."""
+    """Turn scores into a calibrator. It gives each observation its cutoff."""
     from cp4sbi_cli.pipeline.calibrate import calibrate as run_calibrate
     from cp4sbi_cli.reports.calibrator import calibrator_document, show_calibrator
 

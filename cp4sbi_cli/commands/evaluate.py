@@ -68,7 +68,7 @@ def evaluate(
     ] = None,
     force: Force = False,
 ) -> Outcome:
-    """Check calibrators on fresh simulations: can they be trusted, and where do they fail?"""
+    """Check calibrators on fresh simulations. Can they be trusted, and where do they fail?"""
     from cp4sbi_cli.pipeline.evaluate import evaluate as run_evaluate
     from cp4sbi_cli.reports.evaluation.document import evaluation_document
     from cp4sbi_cli.reports.evaluation.terminal import show_evaluation

@@ -9,6 +9,7 @@ import typer
 from cp4sbi_cli.commands import bench
 from cp4sbi_cli.commands.calibrate import calibrate
 from cp4sbi_cli.commands.evaluate import evaluate
+from cp4sbi_cli.commands.help import SectionedCommand
 from cp4sbi_cli.commands.inspect import inspect
 from cp4sbi_cli.commands.pack import pack
 from cp4sbi_cli.commands.region import region
@@ -19,13 +20,14 @@ app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Any option can also be set by a variable: --min-leaf by CP4SBI_MIN_LEAF. "
     "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
 )
 # In the order of use: pack, score, calibrate, region, evaluate, inspect; then bench.
 for subcommand in (pack, score, calibrate, region, evaluate, inspect):
-    app.command()(subcommand)
+    app.command(cls=SectionedCommand)(subcommand)
 app.add_typer(bench.app)
 
 

@@ -27,7 +27,7 @@ def pack(
     imports: Imports = None,
     force: Force = False,
 ) -> Outcome:
-    """Turn a posterior saved by sbi into a file that loads fast and, if it can, needs no sbi."""
+    """Turn a posterior saved by sbi into HDF5. It loads fast and, if it can, needs no sbi."""
     from cp4sbi_cli.pipeline.pack import pack as run_pack
     from cp4sbi_cli.reports.posterior import posterior_document, posterior_facts
     from cp4sbi_cli.reports.terminal import show_facts

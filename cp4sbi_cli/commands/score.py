@@ -79,7 +79,7 @@ def score(
     ] = False,
     force: Force = False,
 ) -> Outcome:
-    """Score held-out simulations under a posterior: the costly step, done once."""
+    """Score held-out simulations under a posterior. This is the costly step, done once."""
     from cp4sbi_cli.pipeline.score import score as run_score
     from cp4sbi_cli.reports.scores import scores_document, show_scores
 
