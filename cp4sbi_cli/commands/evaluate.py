@@ -6,7 +6,15 @@ from typing import Annotated, Any
 import typer
 
 from cp4sbi_cli.commands.frame import Outcome, command
-from cp4sbi_cli.commands.options import Alphas, Force, OwnScore, PosteriorFlags, RunFlags, numbers
+from cp4sbi_cli.commands.options import (
+    Alphas,
+    Force,
+    OwnScore,
+    PosteriorFlags,
+    RunFlags,
+    Targets,
+    numbers,
+)
 from cp4sbi_cli.commands.reading import ReadFlags
 from cp4sbi_cli.errors import log
 
@@ -36,10 +44,7 @@ def evaluate(
         ),
     ] = None,
     alpha: Alphas = None,
-    target: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Only this target. Repeatable.", show_default="all"),
-    ] = None,
+    target: Targets = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Leave out ERT, the worst slab and volumes.")
     ] = False,

@@ -50,6 +50,12 @@ Alphas = Annotated[
         help="Miscoverage levels to use instead of the calibrator's. Repeatable.",
     ),
 ]
+Targets = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--target", metavar="NAME", help="Only joint, a or a,b. Repeatable.", show_default="all"
+    ),
+]
 
 
 def numbers(option: str, texts: list[str] | None) -> tuple[float, ...]:

@@ -6,7 +6,15 @@ from typing import Annotated, Any
 import typer
 
 from cp4sbi_cli.commands.frame import Outcome, command
-from cp4sbi_cli.commands.options import Alphas, Force, OwnScore, PosteriorFlags, RunFlags, numbers
+from cp4sbi_cli.commands.options import (
+    Alphas,
+    Force,
+    OwnScore,
+    PosteriorFlags,
+    RunFlags,
+    Targets,
+    numbers,
+)
 from cp4sbi_cli.commands.reading import ReadFlags
 from cp4sbi_cli.errors import InputError
 
@@ -31,10 +39,7 @@ def region(
         str | None, typer.Option("--x", metavar="V,V…", help="One observation, instead of a file.")
     ] = None,
     alpha: Alphas = None,
-    target: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="joint, a or a,b. Repeatable.", show_default="all"),
-    ] = None,
+    target: Targets = None,
     grid: Annotated[
         int | None,
         typer.Option(

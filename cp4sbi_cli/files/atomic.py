@@ -10,6 +10,9 @@ from pathlib import Path
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.files.rows import PathLike
 
+# A full disk, a full quota, or a limit on the size of a file.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def check_output(output: PathLike, force: bool, inputs: Iterable[PathLike] = ()) -> Path:
     """Refuse, before any work, an output that could not or should not be written."""
@@ -51,7 +54,7 @@ def room_for(output: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in NO_ROOM:
             raise
         cause = os.strerror(error.errno)
         raise OSError(f"{output} could not be written: {cause}. Free some space.") from error

@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz, mapped a slab at a time and never unpickled."""
 
 import contextlib
-import errno
 import math
 import shutil
 import struct
@@ -20,6 +19,7 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.files.atomic import NO_ROOM
 from cp4sbi_cli.files.inputs.names import clean
 from cp4sbi_cli.files.inputs.tree import (
     Group,
@@ -105,7 +105,7 @@ def _damage(place: Place) -> Iterator[None]:
     except InputError:
         raise
     except _DAMAGE as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
             folder = tempfile.gettempdir()
             raise OSError(f"{place}: no room to unpack it in {folder}. Set TMPDIR.") from error
         raise InputError(
