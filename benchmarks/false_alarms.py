@@ -14,7 +14,7 @@ from cp4sbi_cli import Execution, Scores, calibrate, score
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.metrics.coverage import covered, tallies
 from cp4sbi_cli.metrics.gates import Gates
-from cp4sbi_cli.pipeline.evaluation.cases import Case
+from cp4sbi_cli.pipeline.evaluate.cases import Case
 
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "global": ("global", {}),

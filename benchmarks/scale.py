@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_limits
 from cp4sbi_cli.arrays import Arrays
 from cp4sbi_cli.bench.simulations import simulate, write_simulations
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.files.store import Header, write_blocks
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.scores.kde import Kde
 from cp4sbi_cli.scores.protocol import Evidence
+from cp4sbi_cli.storage.store import Header, write_blocks
 
 TASK = TASKS["gaussian_linear"]
 BLOCK = 500

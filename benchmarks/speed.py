@@ -18,8 +18,8 @@ from cases import DRAWS, machine, print_table, sbi_batched, sbi_loop, trained
 import cp4sbi_cli
 from cp4sbi_cli.bench.simulations import simulate, write_simulations
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.files.store import read_stored
 from cp4sbi_cli.pipeline.pack import pack
+from cp4sbi_cli.storage.store import read_stored
 
 ROWS, SBI_BATCHED_ROWS, SBI_LOOP_ROWS = 2_000, 50, 10
 CORES = (1, 2)

@@ -12,31 +12,31 @@ from cp4sbi_cli.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from cp4sbi_cli.execution.options import Execution
-    from cp4sbi_cli.files.calibrator import Calibrator
-    from cp4sbi_cli.files.evaluation import Evaluation
-    from cp4sbi_cli.files.inputs.options import ReadOptions
-    from cp4sbi_cli.files.regions import Regions
-    from cp4sbi_cli.files.scores import Scores
-    from cp4sbi_cli.pipeline.calibrate import calibrate
-    from cp4sbi_cli.pipeline.evaluate import evaluate
+    from cp4sbi_cli.inputs.options import ReadOptions
+    from cp4sbi_cli.pipeline.calibrate.step import calibrate
+    from cp4sbi_cli.pipeline.evaluate.step import evaluate
     from cp4sbi_cli.pipeline.pack import pack
-    from cp4sbi_cli.pipeline.region import region
-    from cp4sbi_cli.pipeline.score import score
+    from cp4sbi_cli.pipeline.region.step import region
+    from cp4sbi_cli.pipeline.score.step import score
     from cp4sbi_cli.posteriors.protocol import LoadOptions
+    from cp4sbi_cli.results.calibrator import Calibrator
+    from cp4sbi_cli.results.evaluation import Evaluation
+    from cp4sbi_cli.results.regions import Regions
+    from cp4sbi_cli.results.scores import Scores
 
 _HOMES = {
-    "Calibrator": "files.calibrator",
-    "Evaluation": "files.evaluation",
+    "Calibrator": "results.calibrator",
+    "Evaluation": "results.evaluation",
     "Execution": "execution.options",
     "LoadOptions": "posteriors.protocol",
-    "ReadOptions": "files.inputs.options",
-    "Regions": "files.regions",
-    "Scores": "files.scores",
-    "calibrate": "pipeline.calibrate",
-    "evaluate": "pipeline.evaluate",
+    "ReadOptions": "inputs.options",
+    "Regions": "results.regions",
+    "Scores": "results.scores",
+    "calibrate": "pipeline.calibrate.step",
+    "evaluate": "pipeline.evaluate.step",
     "pack": "pipeline.pack",
-    "region": "pipeline.region",
-    "score": "pipeline.score",
+    "region": "pipeline.region.step",
+    "score": "pipeline.score.step",
 }
 
 __all__ = [

@@ -1,8 +1,11 @@
-"""Array types shared by every part."""
+"""Types shared by every part."""
 
+import os
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
+
+PathLike: TypeAlias = str | os.PathLike[str]
 
 Array: TypeAlias = NDArray[Any]
 

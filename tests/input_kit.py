@@ -3,9 +3,9 @@
 import h5py
 import numpy as np
 
-from cp4sbi_cli.files.inputs.options import ReadOptions
-from cp4sbi_cli.files.inputs.reader import open_rows
-from cp4sbi_cli.files.rows import Expected
+from cp4sbi_cli.inputs.options import ReadOptions
+from cp4sbi_cli.inputs.reader import open_rows
+from cp4sbi_cli.inputs.rows import Expected
 
 _rng = np.random.default_rng(0)
 # Multiples of 1/64, so that every float type and every text form holds them exactly.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cp4sbi_cli.pipeline.scorer import RowTarget
+from cp4sbi_cli.pipeline.rows.scorer import RowTarget
 from cp4sbi_cli.regions.view import View
 
 

@@ -19,16 +19,16 @@ from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
 from cp4sbi_cli.execution.worker import Task as BlockTask
-from cp4sbi_cli.files.atomic import replacing, write_text
-from cp4sbi_cli.files.inputs.options import ReadOptions
-from cp4sbi_cli.files.scores import Scores
-from cp4sbi_cli.files.store import damage_in
-from cp4sbi_cli.pipeline.evaluation.references import References, ReferenceScorer
+from cp4sbi_cli.inputs.options import ReadOptions
+from cp4sbi_cli.pipeline.evaluate.references import References, ReferenceScorer
 from cp4sbi_cli.pipeline.pack import pack
-from cp4sbi_cli.pipeline.replay import Replay
-from cp4sbi_cli.pipeline.score import score
-from cp4sbi_cli.pipeline.scorer import Scorer, join_blocks
+from cp4sbi_cli.pipeline.rows.as_calibrated import Replay
+from cp4sbi_cli.pipeline.rows.scorer import Scorer, join_blocks
+from cp4sbi_cli.pipeline.score.step import score
 from cp4sbi_cli.posteriors.protocol import LoadOptions
+from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.storage.atomic import replacing, write_text
+from cp4sbi_cli.storage.store import damage_in
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ import numpy as np
 from cp4sbi_cli.bench.cache import Trained, make_folder
 from cp4sbi_cli.bench.design import Design, Variant
 from cp4sbi_cli.bench.results import Run
-from cp4sbi_cli.files.atomic import write_text
-from cp4sbi_cli.files.store import damage_in
 from cp4sbi_cli.methods.cutoffs import cutoffs
 from cp4sbi_cli.methods.protocol import Rule
 from cp4sbi_cli.metrics.conditional import conditional_mae
 from cp4sbi_cli.metrics.coverage import covered
 from cp4sbi_cli.metrics.volume import exponential, median_log_volume
-from cp4sbi_cli.pipeline.calibrate import calibrate
-from cp4sbi_cli.pipeline.evaluation.volumes import VolumeMeasurer
+from cp4sbi_cli.pipeline.calibrate.step import calibrate
+from cp4sbi_cli.pipeline.evaluate.volumes import VolumeMeasurer
 from cp4sbi_cli.scores.targets import JOINT
+from cp4sbi_cli.storage.atomic import write_text
+from cp4sbi_cli.storage.store import damage_in
 from cp4sbi_cli.version import VERSION
 
 _SPLIT = 0.5

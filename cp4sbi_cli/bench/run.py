@@ -11,7 +11,7 @@ from cp4sbi_cli.bench.tables import area_table
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.options import parse_shard
-from cp4sbi_cli.files.atomic import check_output, replacing, write_text
+from cp4sbi_cli.storage.atomic import check_output, replacing, write_text
 
 
 def run_experiment(
@@ -67,7 +67,7 @@ def _prepare(design: Design, cache: Cache) -> None:
 def _write(
     design: Design, runs: list[Run], summaries: list[Summary], output: Path, force: bool
 ) -> list[Path]:
-    from cp4sbi_cli.reports.heatmaps import heat_maps
+    from cp4sbi_cli.bench.heatmaps import heat_maps
 
     texts = {
         "results.csv": as_csv(Run, runs),

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.files.rows import PathLike
 
 HOW_TO_GET = "Run `pip download --no-deps sbibm==1.1.0` and pass that wheel as --sbibm."
 OBSERVATIONS = 10

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cp4sbi_cli import limits
-from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.bench.design import check_range
 from cp4sbi_cli.bench.sbibm import HOW_TO_GET, OBSERVATIONS, read_sbibm
 from cp4sbi_cli.bench.simulations import (
@@ -19,9 +19,8 @@ from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.bench.tasks import task_named
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.execution.progress import progress
-from cp4sbi_cli.files.atomic import check_output
-from cp4sbi_cli.files.rows import PathLike
-from cp4sbi_cli.files.store import array_shapes, write_blocks
+from cp4sbi_cli.storage.atomic import check_output
+from cp4sbi_cli.storage.store import array_shapes, write_blocks
 
 _SBIBM_DRAWS = 1_000
 _DRAWS_IN_MEMORY = 1_000_000

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.files.provenance import Provenance
-from cp4sbi_cli.files.rows import PathLike
-from cp4sbi_cli.files.store import Header, write_stored
+from cp4sbi_cli.storage.provenance import Provenance
+from cp4sbi_cli.storage.store import Header, write_stored
 
 _BLOCK = 2_000
 

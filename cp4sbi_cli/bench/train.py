@@ -14,16 +14,16 @@ from cp4sbi_cli.bench.task import Task, numbered
 from cp4sbi_cli.bench.tasks import task_named
 from cp4sbi_cli.bench.training import check_estimator, train_posterior
 from cp4sbi_cli.errors import InputError, log
-from cp4sbi_cli.files.atomic import check_output
-from cp4sbi_cli.files.inputs.options import ReadOptions
-from cp4sbi_cli.files.inputs.reader import open_rows
-from cp4sbi_cli.files.inputs.screening import screen
-from cp4sbi_cli.files.provenance import Provenance
-from cp4sbi_cli.files.rows import Expected, RowsInfo
-from cp4sbi_cli.files.store import Header, read_header, stored_kind, write_stored
+from cp4sbi_cli.inputs.options import ReadOptions
+from cp4sbi_cli.inputs.reader import open_rows
+from cp4sbi_cli.inputs.rows import Expected, RowsInfo
+from cp4sbi_cli.inputs.screening import screen
 from cp4sbi_cli.methods.protocol import check_share
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.scores.targets import find_columns
+from cp4sbi_cli.storage.atomic import check_output
+from cp4sbi_cli.storage.provenance import Provenance
+from cp4sbi_cli.storage.store import Header, read_header, stored_kind, write_stored
 
 _FEWEST_TRAINING_ROWS = 20  # sbi validates on a tenth of them
 

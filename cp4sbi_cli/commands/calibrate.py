@@ -76,7 +76,7 @@ def calibrate(
     force: Force = False,
 ) -> Outcome:
     """Turn scores into a calibrator. It gives each observation its cutoff."""
-    from cp4sbi_cli.pipeline.calibrate import calibrate as run_calibrate
+    from cp4sbi_cli.pipeline.calibrate.step import calibrate as run_calibrate
     from cp4sbi_cli.reports.calibrator import calibrator_document, show_calibrator
 
     calibrator = run_calibrate(

@@ -74,7 +74,7 @@ def evaluate(
     force: Force = False,
 ) -> Outcome:
     """Check calibrators on fresh simulations. Can they be trusted, and where do they fail?"""
-    from cp4sbi_cli.pipeline.evaluate import evaluate as run_evaluate
+    from cp4sbi_cli.pipeline.evaluate.step import evaluate as run_evaluate
     from cp4sbi_cli.reports.evaluation.document import evaluation_document
     from cp4sbi_cli.reports.evaluation.terminal import show_evaluation
 
@@ -118,7 +118,7 @@ def _spilt_from_test(
     arguments: list[Path], test: list[Path] | None, reference: list[Path] | None
 ) -> list[Path]:
     """The shell gives `--test shard*.h5` its first file, and leaves the others as arguments."""
-    from cp4sbi_cli.files.store import stored_kind
+    from cp4sbi_cli.storage.store import stored_kind
 
     kind = stored_kind(test[0]) if test else "calibrator"
     # Simulations cannot be told from what `--reference ref*.h5` would leave.

@@ -87,7 +87,7 @@ def strict(value: Any) -> Any:
 def _run(work: Callable[[], Outcome], flags: _CommonFlags) -> None:
     # One thread per process is fastest for our small products, and quickest to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from cp4sbi_cli.files.provenance import command_line
+    from cp4sbi_cli.storage.provenance import command_line
 
     command_line.set(shlex.join(["cp4sbi", *sys.argv[1:]]))
     messages = _Messages()

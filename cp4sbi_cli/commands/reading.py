@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cp4sbi_cli.files.inputs.options import Axes, Decimal, Header, ReadOptions, Weights
+from cp4sbi_cli.inputs.options import Axes, Decimal, Header, ReadOptions, Weights
 
 
 def _option(flag: str, text: str, metavar: str | None = None) -> Any:

@@ -82,8 +82,8 @@ def region(
     """Find the calibrated regions of your observations."""
     if bool(observations) == (x is not None):
         raise InputError("Give the observations either as a file or with --x.")
-    from cp4sbi_cli.files.inputs.reader import typed_observation
-    from cp4sbi_cli.pipeline.region import region as run_region
+    from cp4sbi_cli.inputs.reader import typed_observation
+    from cp4sbi_cli.pipeline.region.step import region as run_region
     from cp4sbi_cli.reports.regions import regions_document, show_regions
 
     regions = run_region(

@@ -80,7 +80,7 @@ def score(
     force: Force = False,
 ) -> Outcome:
     """Score held-out simulations under a posterior. This is the costly step, done once."""
-    from cp4sbi_cli.pipeline.score import score as run_score
+    from cp4sbi_cli.pipeline.score.step import score as run_score
     from cp4sbi_cli.reports.scores import scores_document, show_scores
 
     scores = run_score(

@@ -14,7 +14,7 @@ from cp4sbi_cli.errors import log
 from cp4sbi_cli.execution.options import Execution, usable_cores
 from cp4sbi_cli.execution.progress import progress
 from cp4sbi_cli.execution.worker import Task, Timed, timed
-from cp4sbi_cli.files.rows import Block, Rows
+from cp4sbi_cli.inputs.rows import Block, Rows
 
 # Short enough that a kill loses little; long enough to drown the cost of sending a block.
 _BLOCK_SECONDS = 0.1

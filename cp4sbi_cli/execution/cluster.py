@@ -14,7 +14,7 @@ from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution import worker
 from cp4sbi_cli.execution.pool import pickle_task
 from cp4sbi_cli.execution.worker import Task
-from cp4sbi_cli.files.rows import Block
+from cp4sbi_cli.inputs.rows import Block
 
 _CONNECT_SECONDS = 5
 

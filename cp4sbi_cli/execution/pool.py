@@ -10,7 +10,7 @@ from typing import Any
 
 from cp4sbi_cli.execution import worker
 from cp4sbi_cli.execution.worker import Task, Timed
-from cp4sbi_cli.files.rows import Block
+from cp4sbi_cli.inputs.rows import Block
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"

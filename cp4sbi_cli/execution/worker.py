@@ -13,7 +13,7 @@ from typing import TypeAlias
 from threadpoolctl import threadpool_limits
 
 from cp4sbi_cli.arrays import Arrays
-from cp4sbi_cli.files.rows import Block
+from cp4sbi_cli.inputs.rows import Block
 
 # The one function behind every way of running. Each array's first axis is the block's rows.
 Task: TypeAlias = Callable[[Block], Arrays]

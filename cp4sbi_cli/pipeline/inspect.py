@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from cp4sbi_cli.files.calibrator import Calibrator
-from cp4sbi_cli.files.regions import Regions
-from cp4sbi_cli.files.rows import PathLike
-from cp4sbi_cli.files.scores import Scores
-from cp4sbi_cli.files.store import Header, array_shapes, read_header, stored_kind
+from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.posteriors.packed import packed_info
+from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.regions import Regions
+from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.storage.store import Header, array_shapes, read_header, stored_kind
 
 _READERS = {
     "posterior": packed_info,

@@ -6,12 +6,12 @@ from dataclasses import replace
 from math import prod
 from typing import Any
 
+from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.files.atomic import check_output
-from cp4sbi_cli.files.rows import PathLike
 from cp4sbi_cli.posteriors.load import open_model
 from cp4sbi_cli.posteriors.packed import write_packed
 from cp4sbi_cli.posteriors.protocol import LoadOptions, PosteriorInfo
+from cp4sbi_cli.storage.atomic import check_output
 
 
 def pack(

@@ -21,7 +21,7 @@ class Embedding:
 
 
 def build_embedding(settings: dict[str, Any], arrays: Arrays, live: Any, device: str) -> Embedding:
-    """The embedding that from_sbi.embedding described."""
+    """The embedding that sbi.reading.embedding described."""
     if "layers" in settings:
         return Embedding(build_layers(settings["layers"], arrays), "linear" in settings["layers"])
     return Embedding(_in_torch(live, device), learned=True)
@@ -30,7 +30,7 @@ def build_embedding(settings: dict[str, Any], arrays: Arrays, live: Any, device:
 def _in_torch(module: Any, device: str) -> Layer:
     import torch
 
-    from cp4sbi_cli.posteriors.sbi_adapters.runtime import torch_device
+    from cp4sbi_cli.posteriors.sbi.running.runtime import torch_device
 
     module.eval().to(torch_device(device))
 

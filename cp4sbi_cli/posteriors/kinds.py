@@ -9,20 +9,20 @@ from cp4sbi_cli.posteriors.recipe import Recipe
 
 # sbi posterior → Recipe, or None for "not mine". Tried in order.
 DESCRIBERS = [
-    "cp4sbi_cli.posteriors.from_sbi.direct:describe",
-    "cp4sbi_cli.posteriors.vector_fields.describe:describe",
-    "cp4sbi_cli.posteriors.sbi_adapters.ensemble:describe",
-    "cp4sbi_cli.posteriors.sbi_adapters.potential:describe",
-    "cp4sbi_cli.posteriors.sbi_adapters.direct:describe",
+    "cp4sbi_cli.posteriors.sbi.reading.direct:describe",
+    "cp4sbi_cli.posteriors.sbi.reading.vector_field:describe",
+    "cp4sbi_cli.posteriors.sbi.running.ensemble:describe",
+    "cp4sbi_cli.posteriors.sbi.running.potential:describe",
+    "cp4sbi_cli.posteriors.sbi.running.direct:describe",
 ]
 
 # (Recipe, PosteriorInfo, LoadOptions) → Posterior, by Recipe.builder. Packed files hold the keys.
 BUILDERS = {
     "tuned": "cp4sbi_cli.posteriors.tuned.posterior:build",
     "vector-field": "cp4sbi_cli.posteriors.vector_fields.posterior:build",
-    "ensemble": "cp4sbi_cli.posteriors.sbi_adapters.ensemble:build",
-    "sbi-direct": "cp4sbi_cli.posteriors.sbi_adapters.direct:build",
-    "sbi-potential": "cp4sbi_cli.posteriors.sbi_adapters.potential:PotentialPosterior",
+    "ensemble": "cp4sbi_cli.posteriors.sbi.running.ensemble:build",
+    "sbi-direct": "cp4sbi_cli.posteriors.sbi.running.direct:build",
+    "sbi-potential": "cp4sbi_cli.posteriors.sbi.running.potential:PotentialPosterior",
 }
 
 

@@ -3,14 +3,14 @@
 import os
 from typing import Any
 
+from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.files import pickles
-from cp4sbi_cli.files.rows import PathLike
-from cp4sbi_cli.files.store import damage_in
 from cp4sbi_cli.posteriors.model import Model, RunningModel
 from cp4sbi_cli.posteriors.packed import read_packed
 from cp4sbi_cli.posteriors.plugin import import_source
 from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
+from cp4sbi_cli.posteriors.sbi import pickles
+from cp4sbi_cli.storage.store import damage_in
 
 # In nats. Ten times what packing allows, so that another processor's rounding never trips it.
 _PROBE_TOLERANCE = 0.05
@@ -33,7 +33,7 @@ def open_model(source: PathLike | Any, options: LoadOptions) -> tuple[Model, Pos
     else:
         return _open_packed(source, options)
 
-    from cp4sbi_cli.posteriors.from_sbi.convert import convert
+    from cp4sbi_cli.posteriors.sbi.reading.convert import convert
 
     model = convert(loaded, label)
     return model, RunningModel(model, options)

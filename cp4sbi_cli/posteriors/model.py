@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cp4sbi_cli.arrays import Array, Arrays, nest
-from cp4sbi_cli.files import pickles
-from cp4sbi_cli.files.provenance import fingerprint
 from cp4sbi_cli.posteriors import kinds
 from cp4sbi_cli.posteriors.plugin import import_source
 from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.probes import Probes
 from cp4sbi_cli.posteriors.protocol import Conditional, LoadOptions, PosteriorInfo
 from cp4sbi_cli.posteriors.recipe import Recipe
+from cp4sbi_cli.posteriors.sbi import pickles
+from cp4sbi_cli.storage.provenance import fingerprint
 
 
 @dataclass(frozen=True)

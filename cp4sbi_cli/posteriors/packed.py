@@ -6,12 +6,8 @@ from typing import Any
 import numpy as np
 
 from cp4sbi_cli import limits
-from cp4sbi_cli.arrays import Array, nest, unnest
+from cp4sbi_cli.arrays import Array, PathLike, nest, unnest
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.files import pickles
-from cp4sbi_cli.files.provenance import Provenance
-from cp4sbi_cli.files.rows import PathLike
-from cp4sbi_cli.files.store import Header, damage_in, read_stored, write_stored
 from cp4sbi_cli.posteriors import kinds
 from cp4sbi_cli.posteriors.model import Model
 from cp4sbi_cli.posteriors.plugin import import_source
@@ -19,6 +15,9 @@ from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.probes import Probes
 from cp4sbi_cli.posteriors.protocol import LoadOptions, PosteriorInfo
 from cp4sbi_cli.posteriors.recipe import Recipe
+from cp4sbi_cli.posteriors.sbi import pickles
+from cp4sbi_cli.storage.provenance import Provenance
+from cp4sbi_cli.storage.store import Header, damage_in, read_stored, write_stored
 
 
 def write_packed(model: Model, output: PathLike, force: bool) -> None:

@@ -50,7 +50,7 @@ class BoxPrior:
         columns = theta.T
         inside = ((columns > above) & (columns < below)).all(axis=0)
         if self.live is not None and inside.any():
-            from cp4sbi_cli.posteriors.from_sbi.support import in_support
+            from cp4sbi_cli.posteriors.sbi.reading.support import in_support
 
             inside[inside] = in_support(self.live, theta[inside])
         return inside

@@ -5,9 +5,9 @@ from typing import Any
 
 from rich.console import Console
 
-from cp4sbi_cli.files.calibrator import Calibrator
 from cp4sbi_cli.reports.scores import count_rows, recipe_document, recipe_facts
 from cp4sbi_cli.reports.terminal import percent, show_facts, table
+from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.scores.targets import JOINT
 
 _MOST_LEAVES = 30

@@ -5,9 +5,6 @@ from typing import Any
 
 from rich.console import Console
 
-from cp4sbi_cli.files.calibrator import Calibrator
-from cp4sbi_cli.files.regions import Regions
-from cp4sbi_cli.files.scores import Scores
 from cp4sbi_cli.pipeline.inspect import Inspection
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
 from cp4sbi_cli.reports.calibrator import calibrator_document, show_calibrator
@@ -15,6 +12,9 @@ from cp4sbi_cli.reports.posterior import posterior_document, posterior_facts
 from cp4sbi_cli.reports.regions import regions_document, show_regions
 from cp4sbi_cli.reports.scores import scores_document, show_scores
 from cp4sbi_cli.reports.terminal import show_facts, table
+from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.regions import Regions
+from cp4sbi_cli.results.scores import Scores
 
 _MOST_DATASETS = 40
 

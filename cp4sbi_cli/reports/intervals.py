@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.files.regions import Regions
+from cp4sbi_cli.results.regions import Regions
 from cp4sbi_cli.scores.targets import JOINT, Target
 
 # marginal: calibrated for this parameter alone. shadow: the projection of a joint region.

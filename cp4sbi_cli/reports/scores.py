@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from cp4sbi_cli.files.scores import Scores
+from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.scores.recipe import Recipe
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from kit import cli, write_h5
 
 from cp4sbi_cli.bench.simulations import simulate
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.files.store import read_stored
+from cp4sbi_cli.storage.store import read_stored
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -24,13 +24,13 @@ from cp4sbi_cli import (
     region,
     score,
 )
-from cp4sbi_cli.files.regions import join_padded
-from cp4sbi_cli.pipeline.region_plan import Request, make_plan
-from cp4sbi_cli.pipeline.region_task import RegionTask
-from cp4sbi_cli.pipeline.replay import Replay
+from cp4sbi_cli.pipeline.region.request import Request, make_plan
+from cp4sbi_cli.pipeline.region.task import RegionTask
+from cp4sbi_cli.pipeline.rows.as_calibrated import Replay
 from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
 from cp4sbi_cli.reports import region_plots
+from cp4sbi_cli.results.regions import join_padded
 
 ONE = Execution(workers=1)
 NARROW = Gaussian(width=0.25)

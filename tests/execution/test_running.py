@@ -18,7 +18,7 @@ from kit import SAMPLE_DATA, Gaussian, cli, command_line, spawn, write_h5
 import cp4sbi_cli as cp
 from cp4sbi_cli.execution.options import usable_cores
 from cp4sbi_cli.execution.progress import Lines
-from cp4sbi_cli.files.store import read_stored
+from cp4sbi_cli.storage.store import read_stored
 
 ROWS = 150
 

@@ -15,11 +15,11 @@ from sbi.utils import BoxUniform
 from torch import nn
 
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.files.store import read_stored, write_stored
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.packed import packed_info
 from cp4sbi_cli.posteriors.protocol import LoadOptions
+from cp4sbi_cli.storage.store import read_stored, write_stored
 
 TRUSTING = LoadOptions(trust=True)
 SMALL = {"num_transforms": 2, "hidden_features": 8}

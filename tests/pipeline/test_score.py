@@ -8,7 +8,7 @@ from scipy import stats
 
 import cp4sbi_cli as cp
 from cp4sbi_cli.methods.cutoffs import cutoffs
-from cp4sbi_cli.pipeline.replay import Replay
+from cp4sbi_cli.pipeline.rows.as_calibrated import Replay
 from cp4sbi_cli.posteriors.plugin import PluginPosterior
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
 

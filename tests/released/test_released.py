@@ -8,7 +8,7 @@ import pytest
 from kit import cli
 
 import cp4sbi_cli as cp
-from cp4sbi_cli.files.store import FORMAT_VERSIONS, read_header
+from cp4sbi_cli.storage.store import FORMAT_VERSIONS, read_header
 
 FILES = sorted(Path(__file__).parent.glob("v*/*.h5"))
 X = np.array([[0.1, -0.3], [-1.5, 0.8], [1.0, 1.0]])

@@ -35,7 +35,7 @@ class Dense(NamedTuple):
 
 
 def build_layers(kinds: Sequence[str], arrays: Arrays) -> Layer:
-    """The network that from_sbi.layers described, as a function of one input."""
+    """The network that sbi.reading.layers described, as a function of one input."""
     layers = [_LAYERS[kind](unnest(str(index), arrays)) for index, kind in enumerate(kinds)]
 
     def network(values: Array) -> Array:

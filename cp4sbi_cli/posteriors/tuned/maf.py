@@ -28,7 +28,7 @@ class _Made:
 
 
 def build_maf(dim: int, settings: dict[str, Any], arrays: Arrays) -> Flow:
-    """The flow that from_sbi.flows described."""
+    """The flow that sbi.reading.flows described."""
     mades, order = [], np.arange(dim)
     for index in range(settings["transforms"]):
         stored = unnest(str(index), arrays)

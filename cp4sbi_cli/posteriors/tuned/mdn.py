@@ -13,7 +13,7 @@ _BLOCK_VALUES = 2**16
 
 
 class MixtureNetwork:
-    """The network that from_sbi.mdn described."""
+    """The network that sbi.reading.mdn described."""
 
     def __init__(self, dim: int, settings: dict[str, Any], arrays: Arrays) -> None:
         self._dim = dim

@@ -23,7 +23,7 @@ class _Coupling:
 
 
 def build_nsf(dim: int, settings: dict[str, Any], arrays: Arrays) -> Flow:
-    """The flow that from_sbi.flows described."""
+    """The flow that sbi.reading.flows described."""
     stored = [unnest(str(index), arrays) for index in range(settings["transforms"])]
     spline = [settings[name] for name in ("bound", "least_width", "least_height", "least_slope")]
     if dim == 1:

@@ -78,7 +78,7 @@ class TunedConditional:
 
 
 def build(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> TunedPosterior:
-    """The posterior that from_sbi.direct described."""
+    """The posterior that sbi.reading.direct described."""
     settings, arrays = recipe.settings, recipe.arrays
     embed = build_embedding(
         settings["embedding"], unnest("embedding", arrays), recipe.live, options.device

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.posteriors.sbi_adapters.embed_once import EmbedOnce
-from cp4sbi_cli.posteriors.sbi_adapters.runtime import silently, to_numpy, to_torch, torch_device
+from cp4sbi_cli.posteriors.sbi.running.embed_once import EmbedOnce
+from cp4sbi_cli.posteriors.sbi.running.runtime import silently, to_numpy, to_torch, torch_device
 from cp4sbi_cli.posteriors.vector_fields.process import Grid
 from cp4sbi_cli.posteriors.vector_fields.solver import Denoiser
 

@@ -3,9 +3,9 @@
 from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
-from cp4sbi_cli.files.evaluation import Evaluation
 from cp4sbi_cli.metrics.estimate import Estimate
 from cp4sbi_cli.metrics.result import Result
+from cp4sbi_cli.results.evaluation import Evaluation
 
 
 def evaluation_document(evaluation: Evaluation) -> dict[str, Any]:

@@ -2,9 +2,9 @@
 
 import re
 
-from cp4sbi_cli.files.evaluation import Evaluation
 from cp4sbi_cli.reports.evaluation.tables import Listing, basis, comparison, weak_spots
 from cp4sbi_cli.reports.evaluation.verdict import Verdict
+from cp4sbi_cli.results.evaluation import Evaluation
 
 _MOST_LEAVES = 8
 # Markup, HTML, and what forges turn into mentions, maths, emoji or links.

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cp4sbi_cli.files.calibrator import Calibrator
-from cp4sbi_cli.files.evaluation import Evaluation
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.reports.evaluation import figures, tables
 from cp4sbi_cli.reports.evaluation.plots import Plot, plots
 from cp4sbi_cli.reports.evaluation.verdict import Verdict
 from cp4sbi_cli.reports.scores import count_rows, recipe_facts
+from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.evaluation import Evaluation
 from cp4sbi_cli.scores.targets import JOINT
 
 _MOST_LEAVES, _MOST_PLOTTED = 30, 4

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from cp4sbi_cli.files.evaluation import Evaluation
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.reports.evaluation import figures
 from cp4sbi_cli.reports.evaluation.figures import MISSING
+from cp4sbi_cli.results.evaluation import Evaluation
 
 RAW = "raw posterior"
 

@@ -2,10 +2,10 @@
 
 from rich.console import Console
 
-from cp4sbi_cli.files.evaluation import Evaluation
 from cp4sbi_cli.reports.evaluation.tables import Listing, basis, comparison, weak_spots
 from cp4sbi_cli.reports.evaluation.verdict import Verdict
 from cp4sbi_cli.reports.terminal import table
+from cp4sbi_cli.results.evaluation import Evaluation
 
 _MOST_LEAVES = 8
 _STYLES = {"failed": "bold red", "doubtful": "bold yellow", "passed": "bold green", "plain": "bold"}

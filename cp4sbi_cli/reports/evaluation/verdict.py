@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from cp4sbi_cli.files.evaluation import Evaluation
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.reports.evaluation import figures
+from cp4sbi_cli.results.evaluation import Evaluation
 
 _MOST_LINES = 12
 # Local errors below these shares of α are within what a finite calibration set leaves.

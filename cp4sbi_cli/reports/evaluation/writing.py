@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.errors import InputError, log
-from cp4sbi_cli.files.atomic import check_output, write_text
-from cp4sbi_cli.files.evaluation import Evaluation
-from cp4sbi_cli.files.rows import PathLike
 from cp4sbi_cli.reports.evaluation.markdown import evaluation_markdown
+from cp4sbi_cli.results.evaluation import Evaluation
+from cp4sbi_cli.storage.atomic import check_output, write_text
 
 _HTML, _MARKDOWN = (".html", ".htm"), (".md", ".markdown")
 

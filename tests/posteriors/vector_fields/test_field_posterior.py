@@ -11,7 +11,7 @@ from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.posteriors.load import load_posterior, open_model
 from cp4sbi_cli.posteriors.packed import write_packed
 from cp4sbi_cli.posteriors.protocol import LoadOptions
-from cp4sbi_cli.posteriors.vector_fields import describe
+from cp4sbi_cli.posteriors.sbi.reading import vector_field as describe
 
 PORTABLE = ["npse", "npse-vp", "npse-subvp", "fmpe", "fmpe-baseline", "fmpe-sde", "fmpe-fourier"]
 WITH_TORCH = ["npse-ode", "npse-torch", "fmpe-torch", "simformer"]

@@ -1,1 +1,0 @@
-"""Every reader and writer."""

@@ -1,0 +1,98 @@
+"""Several files as one set: one after another, or side by side as a θ file and an x file."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.finding import contents, find
+from cp4sbi_cli.inputs.names import listed
+from cp4sbi_cli.inputs.request import Request
+from cp4sbi_cli.inputs.tree import Group, Node, Variable
+from cp4sbi_cli.inputs.vocabulary import KEY_FLAGS, NOUNS, Kind, file_kind, file_tag
+
+
+@dataclass(frozen=True)
+class Found:
+    """The arrays of the same rows, and the files that they are in."""
+
+    roots: tuple[Node, ...]
+    variables: dict[Kind, Variable]
+
+    @property
+    def label(self) -> str:
+        return " + ".join(root.place.file for root in self.roots)
+
+
+def gather(roots: list[Node], request: Request) -> list[Found]:
+    """The files' arrays, in groups that each hold all that the request needs."""
+    files = [Found((root,), find(root, request, alone=len(roots) == 1)) for root in roots]
+    files = _without_strays(files, request)
+    by_kinds: dict[frozenset[Kind], list[Found]] = defaultdict(list)
+    for file in files:
+        by_kinds[frozenset(file.variables)].append(file)
+    disjoint = sum(map(len, by_kinds)) == len(frozenset().union(*by_kinds))
+    if frozenset() in by_kinds:
+        files = by_kinds[frozenset()]
+    elif len(by_kinds) > 1 and disjoint:
+        files = _paired(list(by_kinds.values()))
+    for file in files:
+        for kind in request.wanted:
+            if kind not in file.variables and (kind in request.needed or request.key(kind)):
+                raise _missing(file, kind, request)
+    return files
+
+
+def _without_strays(files: list[Found], request: Request) -> list[Found]:
+    """Pass over a file named for an array that is not wanted, as sbibm's true_parameters.csv."""
+    kept = [
+        file
+        for file in files
+        if file.variables
+        or isinstance(file.roots[0], Group)
+        or file_kind(file.label) in (None, *request.wanted)
+    ]
+    if kept and (strays := sorted({f.label for f in files} - {f.label for f in kept})):
+        log.info(f"Not using {listed(strays, 3)}.")
+    return kept or files
+
+
+def _paired(sides: list[list[Found]]) -> list[Found]:
+    if all(len(side) == 1 for side in sides):
+        return [_joined([side[0] for side in sides])]
+    # By name and not by position: a shell sorts theta_10 before theta_2, and a file may be lost.
+    tagged = [{file_tag(file.label): file for file in side} for side in sides]
+    for side, tags in zip(sides, tagged, strict=True):
+        for file in side:
+            if len(tags) < len(side) or any(file_tag(file.label) not in each for each in tagged):
+                raise InputError(
+                    f"{file.label} has no single partner among the files. Name each pair alike, "
+                    "as theta_1.npy and x_1.npy, or give each pair a folder."
+                )
+    return [_joined([tags[tag] for tags in tagged]) for tag in tagged[0]]
+
+
+def _joined(files: list[Found]) -> Found:
+    roots = tuple(root for file in files for root in file.roots)
+    return Found(roots, {kind: v for file in files for kind, v in file.variables.items()})
+
+
+def _missing(found: Found, kind: Kind, request: Request) -> InputError:
+    key, flag = request.key(kind), KEY_FLAGS[kind]
+    holds = listed([contents(root) for root in found.roots], 3) if len(found.roots) > 1 else ""
+    holds = holds or contents(found.roots[0])
+    if key is not None:
+        return InputError(f"{found.label} has nothing named {key!r} for {flag}. It holds {holds}.")
+    if kind == "draws":
+        remedy = f"Pass --posterior, or name the stored draws with {flag}."
+    elif isinstance(found.roots[0], Group):
+        remedy = f"Name it with {flag}."
+        if kind == "theta":
+            remedy += " If each parameter is an array of its own, list them with --theta-columns."
+    elif kind == "reference_draws":
+        remedy = "Give the observation's file and the draws' file together."
+    else:
+        remedy = (
+            "List the columns with --theta-columns and --x-columns, or give a θ file and an x "
+            "file together (theta.npy x.npy; or name them with --theta-key and --x-key)."
+        )
+    return InputError(f"{found.label}: found no {NOUNS[kind]}. It holds {holds}. {remedy}")

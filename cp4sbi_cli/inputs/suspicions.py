@@ -1,0 +1,104 @@
+"""Signs that a set of simulations is not independent draws from the prior."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import log
+from cp4sbi_cli.inputs.rows import RowsInfo
+from cp4sbi_cli.posteriors.protocol import Prior
+
+_FALSE_ALARM = 1e-6
+_PRIOR_VALUES = 500_000  # of θ, kept for the comparison with the prior
+_DUPLICATE_SHARE = 0.02
+
+
+class SetChecks:
+    """Gathers a few bytes per row while the rows stream past, then warns."""
+
+    def __init__(self, info: RowsInfo, prior: Prior | None, columns: Sequence[int]) -> None:
+        self._info, self._prior, self._columns = info, prior, list(columns)
+        self._theta_hash, self._x_hash = np.zeros((2, info.n), np.uint64)
+        self._zero = np.zeros(info.n, bool)
+        self._whole_numbers = True
+        self._stride = max(math.ceil(info.n * len(columns) / _PRIOR_VALUES), 1)
+        self._sample: list[Array] = []
+
+    def add(self, rows: Array, theta: Array, x: Array) -> None:
+        """Take in consecutive rows: (B,) numbers, (B, d) θ and (B, …) x."""
+        x = x.reshape(len(rows), -1)
+        self._theta_hash[rows], self._x_hash[rows] = _hashes(theta), _hashes(x)
+        self._zero[rows] = ~x.any(axis=1)
+        if self._whole_numbers:
+            self._whole_numbers = not any((np.abs(v - np.rint(v)) > 0).any() for v in (theta, x))
+        self._sample.append(theta[rows % self._stride == 0][:, self._columns])
+
+    def warn_of_padding(self) -> None:
+        """Warn of trailing rows that a preallocated file never had filled."""
+        if padding := self._padding():
+            log.warning(
+                f"{self._info.label}: x is all zeros in the last {padding:,} rows (from row "
+                f"{self._info.n - padding}), as in a file that was never filled. Remove them."
+            )
+
+    def warn_of_sample(self) -> None:
+        """Warn of repeated rows, and of θ that does not follow the prior."""
+        n = self._info.n - self._padding()
+        theta, x = self._theta_hash[:n], self._x_hash[:n]
+        distinct = np.unique(theta * np.uint64(0x9E3779B97F4A7C15) + x, return_index=True)[1]
+        counted = np.arange(self._info.n) < n
+        repeats = n - len(distinct)
+        if repeats >= max(_DUPLICATE_SHARE * n, 2) and self._continuous(distinct):
+            log.warning(
+                f"{self._info.label}: {repeats:,} of {n:,} rows are duplicates of earlier ones, "
+                "as when jobs share a seed. The guarantee needs independent rows: remove them."
+            )
+            counted[:] = False
+            counted[distinct] = True
+        if self._prior is not None and counted[:: self._stride].any():
+            self._warn_of_prior(self._prior.cdf(np.vstack(self._sample)[counted[:: self._stride]]))
+
+    def _padding(self) -> int:
+        filled = np.flatnonzero(~self._zero)
+        if not len(filled):
+            return self._info.n
+        end = int(filled[-1]) + 1
+        run, share = self._info.n - end, 1 - len(filled) / end
+        # Where counts are often all zero, a short run of them is no surprise.
+        return run if share**run < _FALSE_ALARM else 0
+
+    def _continuous(self, distinct: Array) -> bool:
+        """Whether equal rows cannot be chance: rows that differ at all differ in θ, or in x."""
+        values = max(len(np.unique(h[distinct])) for h in (self._theta_hash, self._x_hash))
+        return not self._whole_numbers and values >= 0.99 * len(distinct)
+
+    def _warn_of_prior(self, levels: Array) -> None:
+        """(n, d) marginal CDFs of θ, by the Dvoretzky–Kiefer–Wolfowitz bound."""
+        n, dim = levels.shape
+        bound = max(math.sqrt(math.log(2 * dim / _FALSE_ALARM) / (2 * n)), 0.02)
+        gaps = [_largest_gap(column) for column in levels.T]
+        if max(gaps) > bound:
+            column = self._columns[int(np.argmax(gaps))]
+            name = self._info.names[column] if self._info.names else f"theta{column}"
+            log.warning(
+                f"{self._info.label}: {name} does not follow the posterior's prior (their CDFs "
+                f"differ by {max(gaps):.2f}). Coverage will hold for θ drawn like these rows, "
+                "not for the prior."
+            )
+
+
+def _largest_gap(levels: Array) -> float:
+    """Compared only at the values seen, so that it holds for discrete parameters too."""
+    if np.isnan(levels).any():
+        return 0.0
+    values, counts = np.unique(levels, return_counts=True)
+    return float(np.abs(np.cumsum(counts) / len(levels) - values).max())
+
+
+def _hashes(values: Array) -> Array:
+    """(B, m) floats → (B,) uint64, equal for equal rows."""
+    words = np.ascontiguousarray(values).view(np.uint32)
+    keys = np.random.default_rng(0).integers(2**64, size=words.shape[1], dtype=np.uint64)
+    return np.einsum("bm,m->b", words, keys)

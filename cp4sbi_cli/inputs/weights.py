@@ -1,0 +1,87 @@
+"""Weighted draws are refused, or resampled on request; never read as if unweighted."""
+
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.draw_axes import per_draw
+from cp4sbi_cli.inputs.fields import Field
+from cp4sbi_cli.inputs.request import Request
+from cp4sbi_cli.inputs.tree import Variable
+from cp4sbi_cli.inputs.vocabulary import is_logarithm, is_weight, stem
+
+
+@dataclass(frozen=True)
+class Weights:
+    """One weight per draw."""
+
+    field: Field
+    name: str
+    resample: bool
+
+    def choose(self, rows: Array) -> Array:
+        """(B,) row numbers → (B, S) indices of draws that are equally weighted."""
+        values = self.field.read(rows).reshape(len(rows), -1).astype(np.float64)
+        return np.stack([self._choose(row, each) for row, each in zip(rows, values, strict=True)])
+
+    def _choose(self, row: int, values: Array) -> Array:
+        size, file = len(values), self.field.variable.place.file
+        with np.errstate(all="ignore"):
+            weights = np.exp(values - values.max()) if is_logarithm(self.name) else values
+        if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
+            raise InputError(
+                f"{file}: {self.name} is negative, not finite or all zero in row {row}. "
+                "If these are logarithms, name them log_weights."
+            )
+        if weights.min() == weights.max():
+            return np.arange(size)
+        if not self.resample:
+            raise InputError(
+                f"{file}: the draws are weighted by {self.name}. Pass --weights resample to "
+                "make them equally weighted, or --weights ignore if it is something else."
+            )
+        # Keyed by the row's own weights, so that its position in the input does not matter.
+        rng = np.random.default_rng(zlib.crc32(values.tobytes()))
+        # Systematic resampling in a shuffled order. Copies of a draw stay side by side, so a
+        # score that is fitted on the first draws and ranked against the rest shares at most one.
+        order = rng.permutation(size)
+        edges = np.cumsum(weights[order] / weights.max())
+        marks = (np.arange(size) + rng.random()) / size * edges[-1]
+        return order[np.searchsorted(edges[:-1], marks, side="right")]
+
+
+def find_weights(draws: Field, known: tuple[str, ...] | None, request: Request) -> Weights | None:
+    """The weights among the draws' columns or beside them. `known` names are parameters."""
+    if request.options.weights == "ignore":
+        return None
+    resample = request.options.weights == "resample"
+    for i, name in enumerate(draws.names or ()):
+        if is_weight(name) and name not in (known or ()):
+            return Weights(replace(draws.take([i]), names=None), name, resample)
+    for variable in draws.variable.weights:
+        if field := per_draw(variable, draws):
+            return Weights(field, _name(variable), resample)
+    for variable in draws.variable.weights:
+        if variable.size != draws.n and draws.shape[0] in variable.shape:
+            raise InputError(
+                f"{variable.place} looks like weights, but its shape {variable.shape} is not one "
+                "per draw of each row. Correct it, or pass --weights ignore."
+            )
+    return None
+
+
+def warn_of_row_weights(theta: Field, request: Request) -> None:
+    """Calibration counts every simulation once."""
+    for variable in theta.variable.weights if request.options.weights != "ignore" else ():
+        if variable.size == theta.n and is_weight(_name(variable)):
+            log.warning(
+                f"{variable.place} looks like one weight per simulation and is not used. "
+                "Coverage will be over the unweighted rows."
+            )
+
+
+def _name(variable: Variable) -> str:
+    return variable.place.name or stem(variable.place.file)

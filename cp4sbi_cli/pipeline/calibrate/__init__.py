@@ -1,0 +1,1 @@
+"""`calibrate`: from scored rows to a calibrator."""

@@ -1,0 +1,105 @@
+"""Several scores files as one: shards of a job array, and simulations that were scored later."""
+
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, PathLike
+from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.pipeline.rows.scorer import join_blocks
+from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.storage.provenance import Provenance
+
+ScoresSource: TypeAlias = Scores | PathLike | Sequence[Scores | PathLike]
+
+
+def listed(source: ScoresSource) -> list[Scores | PathLike]:
+    return [source] if isinstance(source, Scores | str | os.PathLike) else list(source)
+
+
+def pool_scores(source: ScoresSource) -> Scores:
+    """The same rows in the same order, however they were divided and listed."""
+    parts = [part if isinstance(part, Scores) else Scores.load(part) for part in listed(source)]
+    if not parts:
+        raise InputError("No scores were given.")
+    parts.sort(key=lambda part: (part.origins[0].simulations, part.origins[0].shard))
+    for part in parts[1:]:
+        _check_alike(parts[0], part, seeds=False)
+    _check_shards(parts)
+    if len(parts) == 1:
+        return parts[0]
+    arrays = join_blocks([part.read() for part in parts])
+    _check_apart(parts, arrays["row_hash"])
+    origins = tuple(origin for part in parts for origin in part.origins)
+    label = f"{parts[0].label} and {len(parts) - 1} more"
+    inputs = {f"simulations {i}": s for i, s in enumerate(sorted({o.simulations for o in origins}))}
+    provenance = Provenance(inputs, parts[0].recipe.seed)
+    return Scores(label, parts[0].recipe, origins, provenance, lambda: arrays)
+
+
+def reused_rows(earlier: Array, later: Array) -> int:
+    """How many of the later rows, by hash, are among the earlier; 0 if chance explains them.
+
+    With discrete θ and x, independent simulations coincide. They do so as often between two
+    sets as within one.
+    """
+    values, counts = np.unique(earlier, return_counts=True)
+    shared = np.isin(later, values)
+    chance = counts[counts > 1].sum() / len(earlier)
+    noise = len(later) * math.sqrt(chance * (2 / len(earlier) + 1 / len(later)))
+    return int(shared.sum()) if shared.sum() > len(later) * chance + 5 * noise else 0
+
+
+def _check_alike(first: Scores, second: Scores, seeds: bool) -> None:
+    if difference := first.recipe.difference(second.recipe, seeds):
+        raise InputError(
+            f"{first.label} and {second.label} were scored differently ({difference}). "
+            "Score them with the same posterior and options."
+        )
+
+
+def _check_shards(parts: Sequence[Scores]) -> None:
+    jobs = defaultdict(list)
+    for part in parts:
+        for origin in part.origins:
+            jobs[origin.simulations].append((origin, part))
+    for members in jobs.values():
+        (first, leader), total = members[0], members[0][0].shards
+        for origin, part in members:
+            _check_alike(leader, part, seeds=True)
+            if origin.shards != total:
+                raise InputError(
+                    f"{leader.label} is shard {first.shard}/{total} but {part.label} is shard "
+                    f"{origin.shard}/{origin.shards} of the same simulations. Use one division."
+                )
+        seen = Counter(origin.shard for origin, _ in members)
+        if (most := seen.most_common(1)[0])[1] > 1:
+            twins = " and ".join(part.label for origin, part in members if origin.shard == most[0])
+            what = f"shard {most[0]}/{total}" if total > 1 else "the same simulations"
+            raise InputError(f"Repeated scores: {twins} each hold {what}. Pass each once.")
+        if len(seen) < total:
+            missing = [f"{i}/{total}" for i in range(min(total, len(seen) + 10)) if i not in seen]
+            others = [part.label for part in parts if all(part is not p for _, p in members)]
+            hint = f" ({others[0]} is from other simulations)" if others else ""
+            raise InputError(
+                f"{total - len(seen):,} of the shards that go with {leader.label} are missing: "
+                f"{', '.join(missing)}{hint}. Pass all {total:,}."
+            )
+
+
+def _check_apart(parts: Sequence[Scores], hashes: Array) -> None:
+    start = 0
+    for i, part in enumerate(parts):
+        if i and part.origins[0].simulations != parts[i - 1].origins[0].simulations:
+            same_job = (p for p in parts if p.origins[0].simulations == part.origins[0].simulations)
+            own = hashes[start : start + sum(map(len, same_job))]
+            if count := reused_rows(hashes[:start], own):
+                raise InputError(
+                    f"{count:,} simulations behind {part.label} are also behind another of the "
+                    "scores files. Counted twice they void the guarantee; score only new ones."
+                )
+        start += len(part)

@@ -1,0 +1,139 @@
+"""`calibrate`: from scores to a rule for the cutoff. It needs no posterior."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+
+import numpy as np
+
+from cp4sbi_cli.arrays import PathLike
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.methods.cutoffs import raw_cutoffs
+from cp4sbi_cli.methods.protocol import Options, UnsupportedLevel
+from cp4sbi_cli.methods.quantile import supported_rank
+from cp4sbi_cli.methods.table import METHODS
+from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, listed, pool_scores, reused_rows
+from cp4sbi_cli.pipeline.rows.posterior_source import files_behind
+from cp4sbi_cli.results.calibrator import Calibrated, Calibrator
+from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.scores.summaries import Scored
+from cp4sbi_cli.storage.atomic import check_output
+from cp4sbi_cli.storage.provenance import Provenance
+
+_TYPICAL_ROWS = 4_000
+
+
+def calibrate(
+    scores: ScoresSource,
+    method: str = "auto",
+    alpha: float = 0.1,
+    *,
+    confidence: float | None = None,
+    min_leaf: int | None = None,
+    split: float | None = None,
+    cross_fit: bool = False,
+    learn_from: ScoresSource | None = None,
+    groups: Sequence[str] = (),
+    seed: int = 0,
+    output: PathLike | None = None,
+    force: bool = False,
+) -> Calibrator:
+    """Fit, for each target, the cutoff t(x) that gives coverage 1 − α.
+
+    `scores` is what `score` returned, a scores file, or several of either. The other arguments
+    are the options of `cp4sbi calibrate`.
+    """
+    if method not in METHODS:
+        raise InputError(f"--method is {method!r}; choose one of {', '.join(METHODS)}.")
+    options = Options(alpha, seed, confidence, min_leaf, split, cross_fit, tuple(groups))
+    _check_options(method, options, learn_from is not None)
+    if output is not None:
+        sources = [*listed(scores), *listed([] if learn_from is None else learn_from)]
+        check_output(output, force, files_behind(*sources))
+    pooled = pool_scores(scores)
+    learning = None if learn_from is None else _learning_rows(pooled, learn_from)
+    targets = {
+        target.name: _calibrate_target(pooled, learning, target.name, method, options)
+        for target in pooled.recipe.targets
+    }
+    used = {"scores": pooled} | ({} if learning is None else {"learn_from": learning})
+    inputs = {name: rows.fingerprint() for name, rows in used.items()}
+    typical = np.random.default_rng(seed).permutation(len(pooled))[:_TYPICAL_ROWS]
+    calibrator = Calibrator(
+        method=method,
+        alpha=alpha,
+        confidence=confidence,
+        rows=len(pooled),
+        dropped=pooled.dropped,
+        flagged=pooled.flagged,
+        recipe=pooled.recipe,
+        targets=targets,
+        row_hashes=np.sort(np.concatenate([rows.arrays["row_hash"] for rows in used.values()])),
+        typical_features=pooled.table().features[typical],
+        provenance=Provenance({**inputs, "posterior": pooled.recipe.posterior}, seed),
+        label=method if output is None else str(output),
+    )
+    if output is not None:
+        calibrator.save(output, force)
+    return calibrator
+
+
+def _check_options(method: str, options: Options, learns: bool) -> None:
+    given = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
+    given |= {"learn_from"} if learns else set()
+    for name in sorted(given - {"alpha", "seed", *METHODS[method].options}):
+        takers = ", ".join(other for other in METHODS if name in METHODS[other].options)
+        flag = "--" + name.replace("_", "-").removesuffix("s")
+        raise InputError(f"{flag} does not apply to --method {method}; it is for {takers}.")
+
+
+def _learning_rows(pooled: Scores, source: ScoresSource) -> Scores:
+    learning = pool_scores(source)
+    if difference := pooled.recipe.difference(learning.recipe):
+        raise InputError(
+            f"{pooled.label} and {learning.label} were scored differently ({difference}). "
+            "Score the rows for --learn-from with the same posterior and options."
+        )
+    if count := reused_rows(learning.arrays["row_hash"], pooled.arrays["row_hash"]):
+        raise InputError(
+            f"{count:,} rows of {pooled.label} are also in {learning.label}. "
+            "--learn-from needs other simulations than those that set the cutoff."
+        )
+    return learning
+
+
+def _calibrate_target(
+    pooled: Scores, learning: Scores | None, target: str, method: str, options: Options
+) -> Calibrated:
+    table = pooled.table(target)
+    if not (table.comparable or METHODS[method].rank_based):
+        allowed = ", ".join(name for name in METHODS if METHODS[name].rank_based)
+        raise InputError(
+            f"{pooled.label}: the density is not normalised, so {method} cannot compare scores "
+            f"between rows. Use a rank-based method ({allowed}), or score with kde."
+        )
+    rows = _unflagged(table)
+    if method != "self":
+        where = pooled.label + (", less its flagged rows," if pooled.flagged else "")
+        supported_rank(len(rows), options.alpha, options.confidence, where)
+    if learning is not None:
+        options = replace(options, learn_from=_unflagged(learning.table(target)))
+    if hopeless := int(np.isinf(rows.score).sum()):
+        log.warning("The posterior gives no density to the true θ in %s rows.", f"{hopeless:,}")
+    fitted = METHODS[method].fit(rows, options)
+    if not np.isfinite([leaf.cutoff for leaf in fitted.rule.leaves(options.alpha)]).all():
+        raise InputError(
+            f"{pooled.label}: so many true θ have an infinite score that the region would be "
+            "everything. Check the posterior, or use --score kde."
+        )
+    return Calibrated(fitted.rule, fitted.guarantee, fitted.notes, _raw(table, options.alpha))
+
+
+def _unflagged(table: Scored) -> Scored:
+    return table.take(~table.flagged) if table.flagged.any() else table
+
+
+def _raw(table: Scored, alpha: float) -> float | None:
+    try:
+        return float(np.mean(table.score <= raw_cutoffs(table, alpha)))
+    except UnsupportedLevel:
+        return None

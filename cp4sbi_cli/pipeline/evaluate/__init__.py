@@ -1,0 +1,1 @@
+"""`evaluate`: matching inputs to calibrators, the costly passes, and measuring."""

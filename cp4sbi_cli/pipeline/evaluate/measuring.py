@@ -1,0 +1,126 @@
+"""Filling in the results of calibrators that share their draws, a kind of figure at a time."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.execution.blocks import run_blocks
+from cp4sbi_cli.execution.options import Execution
+from cp4sbi_cli.execution.progress import progress
+from cp4sbi_cli.methods.cutoffs import cutoffs, raw_cutoffs
+from cp4sbi_cli.methods.protocol import UnsupportedLevel
+from cp4sbi_cli.metrics.conditional import conditional_mae
+from cp4sbi_cli.metrics.coverage import (
+    coverage_curve,
+    covered,
+    leaf_coverage,
+    raw_coverage,
+    tallies,
+)
+from cp4sbi_cli.metrics.ert import ert, ert_features
+from cp4sbi_cli.metrics.gates import Gates
+from cp4sbi_cli.metrics.result import Result
+from cp4sbi_cli.metrics.slab import Slabs
+from cp4sbi_cli.metrics.volume import median_log_volume
+from cp4sbi_cli.pipeline.evaluate.cases import Case
+from cp4sbi_cli.pipeline.evaluate.references import References, ReferenceScorer
+from cp4sbi_cli.pipeline.evaluate.volumes import VolumeMeasurer
+from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
+from cp4sbi_cli.results.scores import Scores
+
+# The test rows that ERT and the worst slab need, and the most that they use.
+FEWEST_LOCAL_ROWS, MOST_LOCAL_ROWS = 100, 20_000
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """Each `add_` method replaces the cases' entries in `results` with fuller ones."""
+
+    cases: Sequence[Case]
+    results: dict[Case, Result]
+    execution: Execution
+    seed: int
+
+    def add_coverage(self, test: Scores, gates: Gates, level: float) -> None:
+        for case in self.cases:
+            rows = test.table(case.target)
+            inside = covered(case.rule, rows, case.alpha)
+            whole, leaves = tallies(case.rule, rows, inside, case.alpha)
+            result = replace(
+                self.results[case],
+                n_test=len(rows),
+                n_flagged=whole.law.flagged,
+                n_dropped=test.dropped,
+                coverage=whole.coverage,
+                raw_coverage=raw_coverage(rows, case.alpha),
+                expected_coverage=whole.law.band(),
+                p_value=whole.p_value,
+                leaves=tuple(map(leaf_coverage, leaves)),
+                curve=coverage_curve(case.rule, rows, case.alpha),
+            )
+            decided = gates.significance(result, whole, leaves, level)
+            self.results[case] = replace(result, gates=tuple(decided))
+
+    def add_local(self, test: Scores) -> None:
+        """ERT and the worst slab."""
+        chosen = self._some(len(test), MOST_LOCAL_ROWS)
+        first = test.table().take(chosen)
+        slabs = Slabs.of(first.features, first.feature_names, self.seed)
+        total = len(chosen) * len(self.cases)
+        with progress("Looking for local failures", 0, total, self.execution.progress) as advance:
+            for case in self.cases:
+                rows = test.table(case.target).take(chosen)
+                inside = covered(case.rule, rows, case.alpha)
+                error = ert(ert_features(rows), inside, case.alpha, self.seed)
+                slab = slabs.worst(inside)
+                self.results[case] = replace(self.results[case], ert=error, worst_slab=slab)
+                advance(len(rows))
+
+    def add_conditional(self, reference: Opened) -> None:
+        """The reference draws' scores are reduced block by block, so memory stays flat."""
+        calibrated: dict[Case, list[Array]] = {case: [] for case in self.cases}
+        raw: dict[Case, list[Array]] = {case: [] for case in self.cases}
+        task, recipe = ReferenceScorer(reference.scorer), reference.scorer.recipe
+        blocks = run_blocks(task, reference.rows, reference.kept, self.execution, "References")
+        with contextlib.closing(blocks):
+            for block in blocks:
+                for case in self.cases:
+                    part = References.of(block, recipe, case.target)
+                    calibrated[case].append(part.coverage(case.rule, case.alpha))
+                    with contextlib.suppress(UnsupportedLevel):
+                        raw[case].append(part.coverage(None, case.alpha))
+        for case in self.cases:
+            coverage, n = np.concatenate(calibrated[case]), len(reference.kept)
+            before = np.concatenate([np.empty(0), *raw[case]])
+            self.results[case] = replace(
+                self.results[case],
+                n_reference=n,
+                conditional_coverage=coverage,
+                conditional_mae=conditional_mae(coverage, case.alpha),
+                raw_conditional_mae=conditional_mae(before, case.alpha)
+                if len(before) == n
+                else None,
+            )
+
+    def add_volumes(self, observations: Opened, most_rows: int) -> None:
+        calibrated = [(c.target, partial(cutoffs, c.rule, alpha=c.alpha)) for c in self.cases]
+        raw = [(c.target, partial(raw_cutoffs, alpha=c.alpha)) for c in self.cases]
+        task = VolumeMeasurer(observations.scorer, (*calibrated, *raw))
+        chosen = observations.kept[self._some(len(observations.kept), most_rows)]
+        blocks = run_blocks(task, observations.rows, chosen, self.execution, "Volumes")
+        logs = np.concatenate([block["log_volume"] for block in blocks])
+        for j, case in enumerate(self.cases):
+            self.results[case] = replace(
+                self.results[case],
+                n_volume=len(chosen),
+                median_log_volume=median_log_volume(logs[:, j]),
+                raw_median_log_volume=median_log_volume(logs[:, len(self.cases) + j]),
+            )
+
+    def _some(self, n: int, most: int) -> Array:
+        """At random, since a file may be sorted."""
+        return np.sort(np.random.default_rng(self.seed).permutation(n)[:most])

@@ -1,0 +1,1 @@
+"""`region`: from observations to their intervals and regions."""

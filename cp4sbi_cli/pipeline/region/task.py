@@ -1,0 +1,158 @@
+"""From a block of observations to the arrays of a regions file."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, Arrays, nest
+from cp4sbi_cli.inputs.rows import Block
+from cp4sbi_cli.methods.cutoffs import cutoffs, leaf_of, raw_cutoffs
+from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
+from cp4sbi_cli.pipeline.region.request import Plan
+from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer
+from cp4sbi_cli.posteriors.drawing import row_rng
+from cp4sbi_cli.regions.grid import GRID_DIMENSIONS, Grid, make_grid, outline
+from cp4sbi_cli.regions.levels import exit_levels
+from cp4sbi_cli.regions.region import Region
+from cp4sbi_cli.regions.sampling import posterior_samples, uniform_samples
+from cp4sbi_cli.regions.typicality import Typicality
+from cp4sbi_cli.regions.view import View
+from cp4sbi_cli.results.regions import join_padded, level_group
+from cp4sbi_cli.scores.summaries import Scored
+from cp4sbi_cli.scores.targets import JOINT, Target
+
+
+@dataclass(frozen=True)
+class RegionTask:
+    """It pickles, and called on a block it is `region`'s task."""
+
+    scorer: Scorer
+    rules: dict[str, Rule]
+    plan: Plan
+    typicality: Typicality | None
+    points: Array | None  # (P, k) in the joint target's columns
+
+    def __call__(self, block: Block) -> Arrays:
+        parts = [self._arrays(rows) for rows in self.scorer.batches(block)]
+        return {"row": block.row, **join_padded(parts)}
+
+    def _arrays(self, rows: list[Row]) -> Arrays:
+        summary = self.scorer.summarise(rows)
+        arrays = {"flagged": summary["flagged"]}
+        for target in self.plan.targets:
+            table = Scored.of(summary, self.scorer.recipe, target.name)
+            arrays |= self._target(target, rows, table)
+        p_values, threshold = np.full(len(rows), np.nan), 0.0
+        if self.typicality is not None:
+            p_values = self.typicality.p_values(table.features)
+            threshold = self.typicality.threshold
+        return arrays | {"x_p_value": p_values, "atypical": p_values <= threshold}
+
+    def _target(self, target: Target, rows: list[Row], table: Scored) -> Arrays:
+        rule, alphas = self.rules[target.name], self.plan.alphas
+        calibrated = np.column_stack([cutoffs(rule, table, alpha) for alpha in alphas])
+        raw = np.column_stack([own_cutoffs(table, alpha) for alpha in alphas])
+        each = [self._row(target, *one) for one in zip(rows, calibrated, raw, strict=True)]
+        arrays = join_padded([{name: np.asarray(a)[None] for name, a in r.items()} for r in each])
+        arrays[f"{target.group}/leaf"] = leaf_of(rule, table)
+        if self.points is not None:
+            scores = arrays[f"{target.group}/point_score"]
+            levels = exit_levels(partial(cutoffs, rule, table), scores, alphas)
+            arrays[f"{target.group}/exit_level"] = levels
+        return arrays
+
+    def _row(self, target: Target, row: Row, calibrated: Array, raw: Array) -> Arrays:
+        regions = regions_of(self.scorer, row, target, calibrated)
+        raws = [Region(regions[0].view, float(t), regions[0].seed) for t in raw]
+        view, seen, plan = regions[0].view, row.targets[target.name], self.plan
+        gridded = plan.grid > 0 and view.dim <= (GRID_DIMENSIONS if plan.grid_asked else 2)
+        grid = make_grid([*regions, *raws], plan.grid) if gridded else None
+        shared = _grid_arrays(grid, view.dim) if gridded else {}
+        if seen.theta is not None:
+            shared |= {"theta": seen.theta, "theta_score": np.array(seen.theta_score)}
+        if self.points is not None:
+            joint = self.scorer.recipe.target(JOINT).labels
+            points = self.points[:, [joint.index(label) for label in target.labels]]
+            shared["point_score"] = view.score(points)
+        arrays = nest(target.group, shared)
+        for alpha, region, own in zip(plan.alphas, regions, raws, strict=True):
+            level = _size(region, own) | self._samples(row, target, region)
+            if plan.extents:
+                level |= _reach(region, own)
+            if gridded:
+                level |= _on_grid(grid, region, own)
+            if seen.theta is not None and (seen.function or not np.isnan(seen.theta_score)):
+                truth = seen.theta[None], np.array([seen.theta_score])
+                level["covered"] = view.holds(*truth, region.cutoff)[0]
+            if self.points is not None:
+                level["contains"] = view.holds(points, shared["point_score"], region.cutoff)
+            arrays |= nest(level_group(target, alpha, plan.alphas), level)
+        return arrays
+
+    def _samples(self, row: Row, target: Target, region: Region) -> Arrays:
+        n = self.plan.samples
+        if n == 0:
+            return {}
+        if n is None:
+            samples = region.view.draws_inside(region.cutoff)
+        elif self.plan.uniform:
+            samples = uniform_samples(region, n)
+        else:
+            more = partial(self.scorer.more_draws, row, target, rng=region.rng(3))
+            samples = posterior_samples(region, n, None if row.conditional is None else more)
+        return {"samples": samples, "sample_count": np.array(len(samples))}
+
+
+def regions_of(scorer: Scorer, row: Row, target: Target, values: Array) -> list[Region]:
+    """A row's regions for these cutoffs. Their randomness is keyed by x, like its draws."""
+    view = View(row.targets[target.name], *scorer.bounds(target), scorer.recipe.normalised)
+    seed = int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
+    return [Region(view, float(cutoff), seed) for cutoff in values]
+
+
+def own_cutoffs(table: Scored, alpha: float) -> Array:
+    """(N,) before calibration; NaN where the draws are too few for α."""
+    try:
+        return raw_cutoffs(table, alpha)
+    except UnsupportedLevel:
+        return np.full(len(table), np.nan)
+
+
+def _size(region: Region, raw: Region) -> Arrays:
+    volume = region.volume
+    values = {
+        "cutoff": region.cutoff,
+        "raw_cutoff": raw.cutoff,
+        "volume": volume.value,
+        "volume_error": volume.error,
+        "log_volume": volume.log,
+        "draws_only": region.draws_only,
+    }
+    return {name: np.array(value) for name, value in values.items()}
+
+
+def _reach(region: Region, raw: Region) -> Arrays:
+    arrays = {"extent": region.extent, "raw_extent": raw.extent}
+    if region.view.dim == 1:
+        arrays |= {"intervals": region.intervals, "raw_intervals": raw.intervals}
+    return arrays | {"raw_volume": np.array(raw.volume.value)}
+
+
+def _grid_arrays(grid: Grid | None, k: int) -> Arrays:
+    if grid is None:
+        return {"grid_axes": np.empty((k, 0)), "grid_score": np.empty((0,) * k)}
+    return {"grid_axes": grid.axes, "grid_score": grid.scores}
+
+
+def _on_grid(grid: Grid | None, region: Region, raw: Region) -> Arrays:
+    k = region.view.dim
+    if grid is None:
+        missing = not region.draws_only and region.volume.value != 0
+        arrays = {"mask": np.zeros((0,) * k, dtype=bool), "grid_clipped": np.array(missing)}
+    else:
+        arrays = {"mask": grid.mask(region.cutoff), "grid_clipped": np.array(grid.clips(region))}
+    arrays["grid_coarse"] = np.array(grid is not None and grid.too_coarse(region))
+    if k == 2:
+        arrays |= {"outline": outline(region, grid), "raw_outline": outline(raw, grid)}
+    return arrays

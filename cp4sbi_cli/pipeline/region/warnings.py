@@ -1,0 +1,77 @@
+"""What a user must hear before trusting a region. Each has a flag in the file."""
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import log
+from cp4sbi_cli.results.regions import Regions
+
+
+def warn_of(regions: Regions) -> None:
+    _warn_of_atypical(regions)
+    _warn(
+        regions.get("flagged"),
+        "the posterior has almost no mass inside the prior, so the region is the prior's whole "
+        "support.",
+    )
+    flagged, draws_only = regions.get("flagged"), _anywhere(regions, "draws_only")
+    everything = _anywhere(regions, "cutoff", np.inf)
+    _warn(
+        everything & ~flagged,
+        "the cutoff is infinite at this α, so the region is the prior's whole support.",
+    )
+    _warn(
+        draws_only,
+        "the region is known at the draws only (stored log-densities, a discrete or constant "
+        "parameter, or over 100 parameters). Its intervals span the draws inside and may be too "
+        "short; it has no grid, and its volume may be unknown (NaN).",
+    )
+    _warn(
+        _anywhere(regions, "volume", np.nan) & ~draws_only & ~everything,
+        "the region seems to have no end, so its volume is unknown (NaN).",
+    )
+    _warn(_anywhere(regions, "log_volume", -np.inf), "the region is empty at this α.")
+    _warn(_imprecise(regions), "the volume's standard error is over 5% (see volume_error).")
+    _warn(_anywhere(regions, "grid_clipped"), "the region goes beyond any grid (grid_clipped).")
+    _warn(
+        _anywhere(regions, "grid_coarse"),
+        "the grid is too coarse for the region's thin parts (grid_coarse). Raise --grid.",
+    )
+    if asked := regions.settings.samples:
+        short = np.any([counts < asked for counts in _each(regions, "sample_count")], axis=0)
+        _warn(short, f"fewer than {asked:,} samples could be had (see sample_count).")
+
+
+def _warn_of_atypical(regions: Regions) -> None:
+    atypical, threshold = regions.get("atypical"), regions.settings.atypical_below or 0.0
+    expected = threshold * len(regions)
+    message = f"x is unlike the calibration rows (p ≤ {threshold:.2g}), where coverage may fail."
+    if expected >= 0.5:
+        message += f" About {expected:,.0f} would be marked by chance."
+    _warn(atypical, message)
+
+
+def _each(regions: Regions, name: str) -> list[Array]:
+    settings = regions.settings
+    levels = [(target.name, alpha) for target in settings.targets for alpha in settings.alphas]
+    return [regions.get(name, *level) for level in levels if regions.has(name, *level)]
+
+
+def _anywhere(regions: Regions, name: str, value: float = True) -> Array:
+    """(n,) whether any target, at any α, has this value."""
+    marked = np.zeros(len(regions), dtype=bool)
+    for values in _each(regions, name):
+        marked |= np.isnan(values) if np.isnan(value) else values == value
+    return marked
+
+
+def _imprecise(regions: Regions) -> Array:
+    pairs = zip(_each(regions, "volume_error"), _each(regions, "volume"), strict=True)
+    return np.any([error > 0.05 * volume for error, volume in pairs], axis=0)
+
+
+def _warn(marked: Array, message: str) -> None:
+    if rows := np.flatnonzero(marked).tolist():
+        listed = ", ".join(map(str, rows[:5]))
+        listed += f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        log.warning("Observation%s %s: %s", "s" * (len(rows) > 1), listed, message)

@@ -1,0 +1,1 @@
+"""The row code that the steps share."""

@@ -1,0 +1,273 @@
+"""The row code. Calibration rows, test rows and observations all pass through it alike."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, Arrays, nest
+from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.inputs.rows import Block
+from cp4sbi_cli.posteriors.drawing import Drawn, canonical_bytes, draw, row_rng
+from cp4sbi_cli.posteriors.plugin import UserCode, call_user
+from cp4sbi_cli.posteriors.protocol import Conditional, Posterior, Prior
+from cp4sbi_cli.posteriors.stored import stored_draws
+from cp4sbi_cli.scores.protocol import Evidence, ScoreFunction
+from cp4sbi_cli.scores.recipe import Recipe
+from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
+from cp4sbi_cli.scores.table import CUSTOM, LOG_DENSITIES, SCORES
+from cp4sbi_cli.scores.targets import Target
+
+# Of draws held at once while a block is summarised.
+_VALUES_IN_MEMORY = 2**19
+
+
+@dataclass(frozen=True)
+class RowTarget:
+    """One row's posterior, seen through one target and its score."""
+
+    draws: Array  # (M, k) the draws ranked against; empty for a flagged row
+    draw_scores: Array  # (M,)
+    theta: Array | None  # (k,) the true value, where the input has one
+    theta_score: float  # NaN where it is unknown
+    # The score before the cut to the support. None for `hpd` from stored log-densities, which
+    # are known at the stored points only.
+    function: ScoreFunction | None
+    contains: Callable[[Array], Array]  # (n, k) → (n,) in the prior's support, as far as known
+
+    def score(self, points: Array) -> Array:
+        """(n, k) → (n,) s(·; x); +inf outside the prior's support."""
+        if self.function is None:
+            raise InputError(
+                "Stored log-densities give the hpd score at the stored points only. "
+                "Score with --score kde, or with a --posterior."
+            )
+        scores = _cut_score(self.function, self.contains, points)
+        # Far from the draws, a network overflows and a formula leaves its domain: no mass.
+        scores[np.isnan(scores)] = np.inf
+        return scores
+
+
+@dataclass(frozen=True)
+class Row:
+    x: Array
+    theta: Array | None  # (d,) in the posterior's order
+    conditional: Conditional | None  # None for stored draws
+    drawn: Drawn
+    targets: dict[str, RowTarget]
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """A recipe at work on one input. It pickles, and called on a block it is `score`'s task."""
+
+    recipe: Recipe
+    posterior: Posterior | None  # None: the blocks carry draws
+    custom_score: UserCode | None
+    columns: tuple[int, ...] | None  # of the input's θ or reference draws that the posterior models
+    draw_columns: tuple[int, ...] | None  # the same, of its stored draws
+
+    def __call__(self, block: Block) -> Arrays:
+        parts = [self.summarise(rows) for rows in self.batches(block)]
+        return {"row": block.row, **join_blocks(parts)}
+
+    def batches(self, block: Block) -> Iterator[list[Row]]:
+        """A block's rows, drawn as many at a time as memory allows."""
+        width = sum(len(target.columns) + 1 for target in self.recipe.targets)
+        step = max(_VALUES_IN_MEMORY // (self.recipe.draws * width), 1)
+        for start in range(0, len(block.row), step):
+            yield [self.row(block, i) for i in range(start, len(block.row))[:step]]
+
+    @cached_property
+    def prior(self) -> Prior | None:
+        return self.posterior.info.prior if self.posterior else None
+
+    def bounds(self, target: Target) -> tuple[Array, Array]:
+        """(k,) and (k,): a box around the target's support, infinite where none is known."""
+        unbounded = np.full(len(self.recipe.names), np.inf)
+        low, high = (self.prior.low, self.prior.high) if self.prior else (-unbounded, unbounded)
+        return target.select(low, -np.inf), target.select(high, np.inf)
+
+    def parameters(self, theta: Array) -> Array:
+        """(n, ·) θ as the input has it → (n, d) as the posterior does."""
+        theta = theta[:, self.columns]
+        if self.prior is None:
+            return theta
+        # A value on the prior's edge may have been rounded to just outside it.
+        edge = np.clip(theta, self.prior.low, self.prior.high)
+        return np.where(np.abs(edge - theta) <= 1e-6 * np.abs(edge), edge, theta)
+
+    def row(self, block: Block, i: int) -> Row:
+        """Draw for row i of a block, and build each target's score."""
+        x = block.x[i]
+        theta = None if block.theta is None else self.parameters(block.theta[i : i + 1])
+        known = np.nan
+        if theta is not None and block.theta_log_prob is not None:
+            known = -float(block.theta_log_prob[i])
+        try:
+            conditional, drawn = self._draw(block, i)
+            targets = {
+                target.name: self._target(target, x, theta, known, conditional, drawn)
+                for target in self.recipe.targets
+            }
+        except InputError as error:
+            raise InputError(f"Row {block.row[i]}: {error}") from error
+        return Row(x, None if theta is None else theta[0], conditional, drawn, targets)
+
+    def more_draws(self, row: Row, target: Target, n: int, rng: np.random.Generator) -> Array:
+        """Up to n further draws (·, k) inside the support; none from stored draws."""
+        if row.conditional is None:
+            return np.empty((0, len(target.columns)))
+        return target.values(draw(row.conditional, self.prior, n, rng).theta, self.recipe.names)
+
+    def summarise(self, rows: Sequence[Row]) -> Arrays:
+        """The rows in the layout of a scores file; `Scored.of` reads it."""
+        embeddings = [row.conditional and row.conditional.embedding for row in rows]
+        embedding = np.array([() if e is None else e for e in embeddings], dtype=np.float32)
+        arrays = {
+            "row_hash": np.array([row_hash(row.theta, row.x) for row in rows], dtype=np.uint64),
+            "x": kept_x(np.stack([row.x for row in rows]), embedded=embedding.size > 0),
+            "embedding": embedding,
+            "log_acceptance": np.array([row.drawn.log_acceptance for row in rows]),
+            "flagged": np.array([row.drawn.flagged for row in rows]),
+        }
+        for target in self.recipe.targets:
+            seen = [row.targets[target.name] for row in rows]
+            arrays |= nest(target.group, self._summarise_target(target, seen))
+        return arrays
+
+    def _summarise_target(self, target: Target, seen: Sequence[RowTarget]) -> Arrays:
+        k = len(target.columns)
+        draws = np.full((len(seen), k, self.recipe.draws), np.nan)
+        draw_scores = np.full((len(seen), self.recipe.draws), np.nan)
+        theta = np.full((len(seen), k), np.nan)
+        for i, one in enumerate(seen):
+            if len(one.draws):
+                draws[i], draw_scores[i] = one.draws.T, one.draw_scores
+            if one.theta is not None:
+                theta[i] = one.theta
+        scores = np.array([one.theta_score for one in seen])
+        mean = draws.mean(axis=2)
+        draws -= mean[:, :, None]
+        spread = np.sqrt(np.einsum("ijk,ijk->ij", draws, draws) / self.recipe.draws)
+        summary = summarise_scores(scores, draw_scores, target.score in LOG_DENSITIES)
+        return {**summary, "theta": theta, "mean": mean, "spread": spread}
+
+    def _draw(self, block: Block, i: int) -> tuple[Conditional | None, Drawn]:
+        n_fit = self.recipe.fit_draws
+        n = self.recipe.draws + n_fit
+        if self.posterior is not None:
+            conditional = self.posterior.given(block.x[i])
+            drawn = draw(conditional, self.prior, n, row_rng(self.recipe.seed, block.x[i]))
+            if drawn.theta.shape[1] != len(self.recipe.names):
+                raise InputError(
+                    f"the posterior drew {drawn.theta.shape[1]} parameters, "
+                    f"not {len(self.recipe.names)}."
+                )
+            return conditional, drawn
+        assert block.draws is not None
+        log_prob = None if block.draws_log_prob is None else block.draws_log_prob[i]
+        return None, stored_draws(block.draws[i][:, self.draw_columns], log_prob, n, n_fit)
+
+    def _target(
+        self,
+        target: Target,
+        x: Array,
+        theta: Array | None,
+        known_score: float,
+        conditional: Conditional | None,
+        drawn: Drawn,
+    ) -> RowTarget:
+        names, n_fit = self.recipe.names, self.recipe.fit_draws
+        contains = self._supports[target.name]
+        truth = None if theta is None else target.values(theta, names)
+        point = None if truth is None else truth[0]
+        if drawn.flagged:
+            # Every point of the support is as good as any other.
+            nothing = np.empty((0, len(target.columns)))
+            return RowTarget(nothing, np.empty(0), point, 0.0, _flat_score, contains)
+        values = target.values(drawn.theta, names)
+        function: ScoreFunction | None = None
+        if target.score == CUSTOM:
+            function = partial(self._custom, values[:n_fit], x.astype(np.float64))
+        elif conditional is not None or target.score != "hpd":
+            density = None
+            if conditional is not None and target.score == "hpd":
+                density = partial(_density, conditional, self._unpermute, drawn.log_acceptance)
+            function = SCORES[target.score](Evidence(x, values[:n_fit], density, self.recipe.tails))
+        if function is not None and target.score != "hpd":
+            draw_scores = function(values[n_fit:])
+        else:
+            assert drawn.log_prob is not None
+            draw_scores = -drawn.log_prob[n_fit:]
+        if not np.isfinite(draw_scores).all():
+            raise InputError("the score of one of the posterior's own draws is NaN or infinite.")
+        if function is not None and truth is not None:
+            known_score = _cut_score(function, contains, truth)[0]
+            if np.isnan(known_score):
+                if target.score == CUSTOM or self.recipe.posterior_kind == "plugin":
+                    raise InputError("your code gave NaN for the true θ. It must give a number.")
+                known_score = np.inf
+        return RowTarget(values[n_fit:], draw_scores, point, known_score, function, contains)
+
+    def _custom(self, draws: Array, x: Array, points: Array) -> Array:
+        assert self.custom_score is not None
+        code = self.custom_score
+        scores = call_user(code.spec, (len(points),), code.function, points, draws, x)
+        if np.isneginf(scores).any():
+            raise InputError(f"{code.spec} returned −inf. A score must be bounded below.")
+        return scores
+
+    @cached_property
+    def _unpermute(self) -> Array:
+        """Puts the columns of a target that is all of θ back in the posterior's order."""
+        whole = next(t for t in self.recipe.targets if t.is_whole(len(self.recipe.names)))
+        return np.argsort(whole.columns)
+
+    @cached_property
+    def _supports(self) -> dict[str, Callable[[Array], Array]]:
+        return {
+            target.name: partial(_in_prior, self.prior, self._unpermute)
+            if self.prior is not None and target.is_whole(len(self.recipe.names))
+            else partial(_in_box, *self.bounds(target))
+            for target in self.recipe.targets
+        }
+
+
+def join_blocks(blocks: Sequence[Arrays]) -> Arrays:
+    """Blocks of the same shapes, one after another."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _cut_score(function: ScoreFunction, contains: Callable[[Array], Array], points: Array) -> Array:
+    inside = contains(points)
+    scores = np.full(len(points), np.inf)
+    if inside.any():
+        scores[inside] = function(points if inside.all() else points[inside])
+    return scores
+
+
+def _flat_score(points: Array) -> Array:
+    return np.zeros(len(points))
+
+
+def _density(conditional: Conditional, order: Array, log_acceptance: float, points: Array) -> Array:
+    return conditional.log_prob(points[:, order]).astype(np.float64) - log_acceptance
+
+
+def _in_prior(prior: Prior, order: Array, points: Array) -> Array:
+    return prior.contains(points[:, order])
+
+
+def _in_box(low: Array, high: Array, points: Array) -> Array:
+    return np.all((points >= low) & (points <= high), axis=1)
+
+
+def row_hash(theta: Array | None, x: Array) -> int:
+    """What recognises a simulation in any file. `theta` is (d,), in the posterior's order."""
+    values = x.ravel() if theta is None else np.concatenate([theta, x.ravel()])
+    return int.from_bytes(hashlib.sha256(canonical_bytes(values)).digest()[:8], "little")

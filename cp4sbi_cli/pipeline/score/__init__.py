@@ -1,0 +1,1 @@
+"""`score`: from simulations to scored rows."""

@@ -1,0 +1,174 @@
+"""`score`: the costly step, run once per simulation."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, PathLike
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.execution.blocks import run_blocks
+from cp4sbi_cli.execution.options import Execution, parse_shard
+from cp4sbi_cli.inputs.options import ReadOptions
+from cp4sbi_cli.inputs.reader import open_rows, source_paths
+from cp4sbi_cli.inputs.rows import Block, Expected, Rows, Source
+from cp4sbi_cli.inputs.screening import screen
+from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
+from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
+from cp4sbi_cli.pipeline.rows.scorer import join_blocks
+from cp4sbi_cli.pipeline.score.request import Request, find_parameters, plan
+from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
+from cp4sbi_cli.results.scores import Origin, Scores, scores_header
+from cp4sbi_cli.storage.atomic import check_output
+from cp4sbi_cli.storage.journal import journal_for
+from cp4sbi_cli.storage.provenance import Provenance
+from cp4sbi_cli.storage.store import stored_kind, write_blocks
+from cp4sbi_cli.version import VERSION
+
+
+def score(
+    simulations: Source,
+    posterior: PosteriorSource | None = None,
+    *,
+    score: str | None = None,
+    draws: int = 1000,
+    params: Sequence[str | int] = (),
+    transforms: Sequence[str] = (),
+    marginals: bool = False,
+    tails: tuple[float, ...] | None = None,
+    unnormalised: bool = False,
+    seed: int = 0,
+    shard: str = "0/1",
+    output: PathLike | None = None,
+    resume: bool = False,
+    force: bool = False,
+    loading: LoadOptions = LoadOptions(),
+    reading: ReadOptions = ReadOptions(),
+    execution: Execution = Execution(),
+) -> Scores:
+    """Score held-out simulations under a posterior.
+
+    `simulations` is a path, several, or a mapping with "theta" (N, d) and "x" (N, …). Without
+    `posterior` it also holds "draws" (N, S, d). With `output`, rows stream to that file in
+    flat memory. The other arguments are the options of `cp4sbi score`.
+    """
+    params = params.split(",") if isinstance(params, str) else params
+    transforms = [transforms] if isinstance(transforms, str) else transforms
+    request = Request(score, draws, params, transforms, marginals, tails, unnormalised, seed)
+    index, shards = parse_shard(shard)
+    if output is not None:
+        inputs = [*source_paths(simulations), *files_behind(posterior, score, *loading.imports)]
+        check_output(output, force or resume, inputs)
+    model = open_posterior(posterior, loading)
+    with open_rows(simulations, "simulations", _expected(model), reading) as rows:
+        opened = _prepare(rows, model, request)
+        opened = replace(opened, kept=_shard_of(opened.kept, index, shards))
+        origin = Origin(rows.fingerprint(), index, shards, len(opened.kept), opened.dropped, 0)
+        if output is None:
+            scores = score_in_memory(opened, origin, execution)
+        else:
+            scores = _score_to_file(opened, origin, execution, Path(output), resume, force)
+    if scores.flagged:
+        log.warning(
+            "%s of %s rows are flagged: their posteriors have almost no mass inside the prior. "
+            "Such a row's region is the prior's whole support.",
+            *(f"{scores.flagged:,}", f"{len(scores):,}"),
+        )
+    return scores
+
+
+def score_in_memory(opened: Opened, origin: Origin, execution: Execution) -> Scores:
+    blocks = run_blocks(opened.scorer, opened.rows, opened.kept, execution, "Scoring")
+    arrays = join_blocks(list(blocks))
+    origin = replace(origin, flagged=int(arrays["flagged"].sum()))
+    label, recipe = opened.rows.info.label, opened.scorer.recipe
+    return Scores(label, recipe, (origin,), _provenance(opened, origin), lambda: arrays)
+
+
+def _expected(model: Posterior | None) -> Expected:
+    if model is None:
+        return Expected(draws=True)
+    return Expected(model.info.dim, model.info.x_shape, model.info.names, model.info.x_names)
+
+
+def _prepare(rows: Rows, model: Posterior | None, request: Request) -> Opened:
+    nan_padding = model is not None and model.info.nan_padding
+    first = _first_valid(rows, nan_padding)
+    parameters = find_parameters(rows.info, model, first, request.params)
+    screened = screen(
+        rows,
+        simulations=True,
+        prior=model.info.prior if model else None,
+        columns=parameters.columns,
+        nan_padding=nan_padding,
+    )
+    scorer = plan(request, parameters, rows.info, model, first)
+    return Opened(scorer, rows, screened.kept, screened.dropped)
+
+
+def _first_valid(rows: Rows, nan_padding: bool) -> Block:
+    for number in range(rows.info.n):
+        block = rows.read(np.array([number]))
+        if nan_padding or np.isfinite(block.x).all():
+            return block
+    raise InputError(f"{rows.info.label}: no simulation has a finite x.")
+
+
+def _shard_of(kept: Array, index: int, shards: int) -> Array:
+    if shards > len(kept):
+        raise InputError(f"--shard: {len(kept):,} rows cannot make {shards:,} shards. Use fewer.")
+    return kept[index * len(kept) // shards : (index + 1) * len(kept) // shards]
+
+
+def _provenance(opened: Opened, origin: Origin) -> Provenance:
+    recipe = opened.scorer.recipe
+    inputs = {"simulations": origin.simulations, "posterior": recipe.posterior}
+    return Provenance(inputs, recipe.seed)
+
+
+def _score_to_file(
+    opened: Opened, origin: Origin, execution: Execution, output: Path, resume: bool, force: bool
+) -> Scores:
+    recipe = opened.scorer.recipe
+    if resume and (finished := _finished(output, opened, origin, force)) is not None:
+        return finished
+    identity = {
+        "input": origin.simulations,
+        "shard": (origin.shard, origin.shards),
+        "release": VERSION,
+        **recipe.to_json(),
+    }
+    with journal_for(output, identity, resume) as journal:
+        if journal.rows:
+            log.info("Resuming after %s finished rows.", f"{journal.rows:,}")
+        flagged = sum(int(block["flagged"].sum()) for block in journal.blocks())
+        blocks = run_blocks(
+            opened.scorer, opened.rows, opened.kept, execution, "Scoring", journal.rows
+        )
+        with contextlib.closing(blocks):
+            for block in blocks:
+                journal.append(block)
+                flagged += int(block["flagged"].sum())
+        origin = replace(origin, flagged=flagged)
+        header = scores_header(recipe, (origin,), _provenance(opened, origin))
+        write_blocks(output, header, origin.rows, journal.blocks(), force)
+    return Scores.load(output)
+
+
+def _finished(output: Path, opened: Opened, origin: Origin, force: bool) -> Scores | None:
+    """The output, if a job that was requeued after its end already wrote it."""
+    cause = "it is not a scores file"
+    if stored_kind(output) == "scores":
+        earlier, recipe = Scores.load(output), opened.scorer.recipe
+        if [replace(o, flagged=0) for o in earlier.origins] != [origin]:
+            cause = "it is from other simulations or another shard"
+        elif difference := earlier.recipe.difference(recipe, seeds=True):
+            cause = f"its settings differ ({difference})"
+        else:
+            log.info("%s is already complete.", output)
+            return earlier
+    if output.exists() and not force:
+        raise InputError(f"{output} exists, but {cause}. Pass --force to replace it.")
+    return None

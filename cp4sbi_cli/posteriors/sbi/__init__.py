@@ -1,0 +1,1 @@
+"""All that knows sbi: its pickles, reading its objects, and running them as they are."""

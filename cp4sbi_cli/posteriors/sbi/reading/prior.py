@@ -1,0 +1,64 @@
+"""A torch prior as a BoxPrior."""
+
+from typing import Any
+
+import numpy as np
+from sbi.utils import BoxUniform, MultipleIndependent
+from sbi.utils.user_input_checks_utils import OneDimPriorWrapper, PytorchReturnTypeWrapper
+from torch import distributions
+
+from cp4sbi_cli.posteriors.prior import BoxPrior
+from cp4sbi_cli.posteriors.sbi.reading.support import column_values, intervals
+
+_Marginal = tuple[str, float, float]
+
+# The family, and the attributes that hold its two parameters.
+_FAMILIES: dict[type, tuple[str, str, str]] = {
+    distributions.Uniform: ("uniform", "low", "high"),
+    distributions.Normal: ("normal", "loc", "scale"),
+    distributions.LogNormal: ("log-normal", "loc", "scale"),
+}
+
+
+def describe_prior(prior: Any, dim: int) -> BoxPrior | None:
+    """The prior as arrays. It stays in torch as well unless it declares a box as its support."""
+    if prior is None:
+        return None
+    box, marginals = intervals(prior, dim), _marginals(prior, dim)
+    return BoxPrior(
+        low=np.array([interval.low for interval in box], float),
+        high=np.array([interval.high for interval in box], float),
+        open_ends=np.array([interval.open_ends for interval in box]).T,
+        families=tuple(marginal[0] for marginal in marginals),
+        parameters=np.array([marginal[1:] for marginal in marginals], np.float32).astype(float),
+        live=None if all(interval.exact for interval in box) else prior,
+    )
+
+
+def _marginals(prior: Any, dim: int) -> list[_Marginal]:
+    kind = type(prior)
+    if kind in (distributions.Independent, BoxUniform):
+        return _marginals(prior.base_dist, dim)
+    if kind in (PytorchReturnTypeWrapper, OneDimPriorWrapper):
+        return _marginals(prior.prior, dim)
+    if kind is MultipleIndependent and prior.ndims == dim:
+        parts = zip(prior.dists, prior.dims_per_dist, strict=True)
+        return [marginal for part, size in parts for marginal in _marginals(part, size)]
+    if kind is distributions.TransformedDistribution and _is_exp(prior.transforms):
+        return [
+            (f"log-{family}" if family in ("uniform", "normal") else "unknown", first, second)
+            for family, first, second in _marginals(prior.base_dist, dim)
+        ]
+    if kind is distributions.MultivariateNormal:
+        family, values = "normal", [prior.loc, prior.scale_tril.double().norm(dim=-1)]
+    elif kind in _FAMILIES:
+        family, *names = _FAMILIES[kind]
+        values = [getattr(prior, name) for name in names]
+    else:
+        family, values = "unknown", [0.0, 0.0]
+    firsts, seconds = (column_values(value, dim) for value in values)
+    return [(family, *pair) for pair in zip(firsts, seconds, strict=True)]
+
+
+def _is_exp(transforms: list[Any]) -> bool:
+    return [type(transform) for transform in transforms] == [distributions.ExpTransform]

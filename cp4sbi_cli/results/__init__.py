@@ -1,0 +1,1 @@
+"""What a user holds, saves, prints and plots."""

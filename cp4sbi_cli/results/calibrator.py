@@ -1,0 +1,105 @@
+"""The calibrator file: a fitted rule per target, and the recipe that new rows must follow."""
+
+from dataclasses import dataclass, field
+
+from cp4sbi_cli.arrays import Array, Arrays, PathLike, nest, unnest
+from cp4sbi_cli.methods.protocol import Guarantee, Rule
+from cp4sbi_cli.methods.table import read_rule
+from cp4sbi_cli.scores.recipe import Recipe
+from cp4sbi_cli.storage.provenance import Provenance, fingerprint
+from cp4sbi_cli.storage.store import Header, damage_in, read_stored, write_stored
+
+_PLAIN_FIELDS = ("method", "alpha", "confidence", "rows", "dropped", "flagged")
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """One target's rule."""
+
+    rule: Rule
+    guarantee: Guarantee
+    notes: tuple[str, ...]
+    raw_coverage: float | None  # of the posterior's own regions; None with too few draws for α
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    method: str
+    alpha: float
+    confidence: float | None
+    rows: int  # calibration rows, the flagged ones included
+    dropped: int  # simulations whose x was not finite: coverage is for valid simulations
+    flagged: int
+    recipe: Recipe = field(repr=False)
+    targets: dict[str, Calibrated] = field(repr=False)
+    row_hashes: Array = field(repr=False)  # of every row that the rules have seen
+    typical_features: Array = field(repr=False)  # (≤ 4000, p) a random sample of those rows' x
+    provenance: Provenance = field(repr=False)
+    label: str = "calibrator"  # how messages name it
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibrator":
+        header, arrays = read_stored(path, "calibrator")
+        with damage_in(path):
+            recipe = Recipe.from_json(header.settings["recipe"])
+            targets = {}
+            for target in recipe.targets:
+                stored = header.settings["targets"][target.name]
+                rule = read_rule((stored["rule"], unnest(target.group, arrays)))
+                targets[target.name] = Calibrated(
+                    rule, stored["guarantee"], tuple(stored["notes"]), stored["raw_coverage"]
+                )
+            return cls(
+                **{name: header.settings[name] for name in _PLAIN_FIELDS},
+                recipe=recipe,
+                targets=targets,
+                row_hashes=arrays["row_hashes"],
+                typical_features=arrays["typical_features"],
+                provenance=header.provenance,
+                label=str(path),
+            )
+
+    def save(self, output: PathLike, force: bool = False) -> None:
+        write_stored(output, *self._stored(), force)
+
+    def fingerprint(self) -> str:
+        header, arrays = self._stored()
+        return fingerprint(arrays, header.settings)
+
+    def promise(self, target: str = "joint", alpha: float | None = None) -> str:
+        """The guarantee in words."""
+        level = f"{100 * (1 - (alpha or self.alpha)):g}%"
+        claim = f"regions hold the true value at least {level} of the time"
+        if self.confidence:
+            claim += f", with probability {self.confidence:g} for this very calibration set"
+        scope = "Coverage is over the prior that made the calibration rows"
+        if self.dropped:
+            scope += f", and for valid simulations only ({self.dropped:,} were dropped)"
+        return {
+            "exact": f"exact (finite-sample): {claim}. {scope}.",
+            "approximate": (
+                f"approximate: coverage is close to {level}, but the same rows shaped the rule "
+                f"and set its cutoffs (--split gives the exact guarantee). {scope}."
+            ),
+            "none": f"none: {self.method} is a baseline, not conformal calibration. {scope}.",
+        }[self.targets[target].guarantee]
+
+    def _stored(self) -> tuple[Header, Arrays]:
+        arrays = {"row_hashes": self.row_hashes, "typical_features": self.typical_features}
+        targets = {}
+        for name, calibrated in self.targets.items():
+            rule, rule_arrays = calibrated.rule.state()
+            arrays |= nest(self.recipe.target(name).group, rule_arrays)
+            targets[name] = {
+                "rule": rule,
+                "guarantee": calibrated.guarantee,
+                "notes": calibrated.notes,
+                "raw_coverage": calibrated.raw_coverage,
+            }
+        settings = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        settings |= {"recipe": self.recipe.to_json(), "targets": targets}
+        return Header("calibrator", settings, self.provenance), arrays
+
+
+def as_calibrator(source: Calibrator | PathLike) -> Calibrator:
+    return source if isinstance(source, Calibrator) else Calibrator.load(source)

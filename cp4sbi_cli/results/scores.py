@@ -1,0 +1,105 @@
+"""The scores file: one line of summaries per scored simulation."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Arrays, PathLike
+from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.scores.recipe import Recipe
+from cp4sbi_cli.scores.summaries import Scored, knot_ranks
+from cp4sbi_cli.storage.provenance import Provenance, fingerprint
+from cp4sbi_cli.storage.store import Header, damage_in, read_header, read_stored, write_stored
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Which rows of which simulations were scored."""
+
+    simulations: str  # their fingerprint
+    shard: int  # counted from 0
+    shards: int
+    rows: int  # in this shard
+    dropped: int  # from the whole input, because x was NaN or infinite
+    flagged: int  # in this shard
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Scored simulations. Those in a file are read when first needed."""
+
+    label: str  # how messages name them
+    recipe: Recipe
+    origins: tuple[Origin, ...]
+    provenance: Provenance
+    read: Callable[[], Arrays] = field(repr=False, compare=False)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Scores":
+        header = read_header(path, "scores")
+        with damage_in(path):
+            recipe = Recipe.from_json(header.settings["recipe"])
+            origins = tuple(Origin(**origin) for origin in header.settings["origins"])
+            n = sum(origin.rows for origin in origins)
+
+        def read() -> Arrays:
+            now, arrays = read_stored(path, "scores")
+            if now != header:
+                raise InputError(f"{path} was replaced while it was in use. Run again.")
+            with damage_in(path):
+                _check(arrays, recipe, n)
+            return arrays
+
+        return cls(str(path), recipe, origins, header.provenance, read)
+
+    def save(self, output: PathLike, force: bool = False) -> None:
+        header = scores_header(self.recipe, self.origins, self.provenance)
+        write_stored(output, header, self.arrays, force)
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """The datasets of the file, by their paths."""
+        return self.read()
+
+    def table(self, target: str = "joint") -> Scored:
+        return Scored.of(self.arrays, self.recipe, target)
+
+    def fingerprint(self) -> str:
+        scores = [f"{target.group}/score" for target in self.recipe.targets]
+        return fingerprint({name: self.arrays[name] for name in ("row_hash", *scores)})
+
+    def __len__(self) -> int:
+        return sum(origin.rows for origin in self.origins)
+
+    @property
+    def dropped(self) -> int:
+        return sum({origin.simulations: origin.dropped for origin in self.origins}.values())
+
+    @property
+    def flagged(self) -> int:
+        return sum(origin.flagged for origin in self.origins)
+
+
+def scores_header(recipe: Recipe, origins: tuple[Origin, ...], provenance: Provenance) -> Header:
+    settings = {"recipe": recipe.to_json(), "origins": [asdict(origin) for origin in origins]}
+    attributes: dict[str, dict[str, Any]] = {}
+    for target in recipe.targets:
+        attributes[target.group] = {"names": list(target.labels), "score": target.score}
+        levels = knot_ranks(recipe.draws) / (recipe.draws + 1)
+        attributes[f"{target.group}/score_quantiles"] = {"levels": levels}
+    return Header("scores", settings, provenance, attributes)
+
+
+def _check(arrays: Arrays, recipe: Recipe, n: int) -> None:
+    for name in ("row", "row_hash", *arrays):
+        if len(arrays[name]) != n:
+            raise ValueError(f"/{name} has {len(arrays[name]):,} rows, not {n:,}")
+    for target in recipe.targets:
+        table = Scored.of(arrays, recipe, target.name)
+        if table.score_quantiles.shape != (n, len(table.levels)) or table.score.ndim != 1:
+            raise ValueError(f"the arrays of /{target.group} have the wrong shapes")
+        if np.isnan(table.score[~table.flagged]).any():
+            raise ValueError(f"/{target.group}/score holds NaN")

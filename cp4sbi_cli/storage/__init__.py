@@ -1,0 +1,1 @@
+"""Our own files: the container, atomic writes, the journal and provenance."""

@@ -1,0 +1,77 @@
+import tempfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+from kit import Gaussian
+
+import cp4sbi_cli as cp
+from cp4sbi_cli.methods.cutoffs import cutoffs
+from cp4sbi_cli.methods.table import METHODS
+from cp4sbi_cli.storage.atomic import replacing
+from cp4sbi_cli.storage.store import (
+    FORMAT_VERSIONS,
+    Header,
+    read_stored,
+    write_blocks,
+    write_stored,
+)
+
+NUMBERS = arrays.arrays(
+    arrays.floating_dtypes(sizes=(32, 64)) | arrays.integer_dtypes() | arrays.boolean_dtypes(),
+    arrays.array_shapes(min_dims=0, min_side=0, max_side=3),
+)
+CONTENTS = st.dictionaries(st.sampled_from(["a", "b/c", "b/d/é"]), NUMBERS)
+SETTINGS = st.dictionaries(st.text(max_size=4), st.none() | st.text() | st.floats(-1e300, 1e300))
+
+
+@given(st.sampled_from(sorted(FORMAT_VERSIONS)), SETTINGS, CONTENTS)
+def test_every_kind_reads_back_as_written(kind, values, contents):
+    header = Header(kind, values)
+    with tempfile.TemporaryDirectory() as folder:
+        write_stored(Path(folder) / "f.h5", header, contents, force=False)
+        found, read = read_stored(Path(folder) / "f.h5", kind)
+    assert found == header and read.keys() == contents.keys()
+    for name, array in contents.items():
+        np.testing.assert_array_equal(read[name], array)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@settings(max_examples=3)
+@given(dim=st.integers(1, 3), n=st.integers(20, 400), alpha=st.sampled_from([0.1, 0.25]))
+def test_saved_scores_and_calibrators_give_the_same_cutoffs(method, dim, n, alpha):
+    scores = cp.score(Gaussian(dim, width=0.6, slope=1.5).with_draws(n, 40, seed=n), draws=40)
+    made = cp.calibrate(scores, method, alpha)
+    with tempfile.TemporaryDirectory() as folder:
+        scores.save(Path(folder) / "s.h5")
+        cp.calibrate(Path(folder) / "s.h5", method, alpha, output=Path(folder) / "c.h5")
+        loaded = cp.Calibrator.load(Path(folder) / "c.h5")
+    assert loaded.recipe.to_json() == made.recipe.to_json()
+    ours, theirs = (cutoffs(c.targets["joint"].rule, scores.table(), alpha) for c in (made, loaded))
+    np.testing.assert_array_equal(ours, theirs)
+
+
+def test_blocks_of_different_widths_are_padded(tmp_path):
+    blocks = [{"a": np.ones((1, 0))}, {"a": np.ones((1, 2))}, {"a": np.ones((1, 1))}]
+    write_blocks(tmp_path / "r.h5", Header("regions", {}), 3, blocks, force=False)
+    with h5py.File(tmp_path / "r.h5") as file:
+        np.testing.assert_array_equal(file["a"], [[np.nan, np.nan], [1, 1], [1, np.nan]])
+
+
+def test_an_interrupted_write_leaves_the_previous_output(tmp_path):
+    (tmp_path / "out").write_text("before")
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "out", force=True) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"out": "before"}
+
+
+def test_an_output_that_appears_meanwhile_is_not_replaced(tmp_path):
+    with pytest.raises(cp.InputError, match="exists"), replacing(tmp_path / "out", False) as mine:
+        mine.write_text("mine")
+        (tmp_path / "out").write_text("theirs")
+    assert (tmp_path / "out").read_text() == "theirs"
