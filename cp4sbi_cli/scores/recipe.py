@@ -36,6 +36,12 @@ class Recipe:
     input_columns: tuple[int, ...] = field(compare=False)  # those that the posterior models
     # A plugin can load new weights under unchanged code: one x, and its draws for that x.
     probe: Probe | None = field(compare=False)
+    # Rules that format version 1 did not record. Each default is the rule of that version, and a
+    # recipe names another only where it bears on the scores.
+    bandwidth: str = "scott"  # of the kde score
+    sampler: int = 1  # the revision of the posterior's sampler, or of the thinning of stored draws
+    x_dtype: str = "float32"  # in which the posterior is given x
+    bounds: tuple[tuple[float | None, float | None], ...] | None = None  # of the prior, if stated
 
     def __post_init__(self) -> None:
         total = self.draws + self.fit_draws
