@@ -1,5 +1,6 @@
 """From a block of observations to the arrays of a regions file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -32,6 +33,7 @@ class RegionTask:
     plan: Plan
     typicality: Typicality | None
     points: Array | None  # (P, k) in the joint target's columns
+    parameters: Callable[[list[Row], Arrays], Arrays] | None = None  # of the rows and their summary
 
     def __call__(self, block: Block) -> Arrays:
         parts = [self._arrays(rows) for rows in self.scorer.batches(block)]
@@ -43,6 +45,8 @@ class RegionTask:
         for target in self.plan.targets:
             table = Scored.of(summary, self.scorer.recipe, target.name)
             arrays |= self._target(target, rows, table)
+        if self.parameters is not None:
+            arrays |= self.parameters(rows, summary)
         p_values, threshold = np.full(len(rows), np.nan), 0.0
         if self.typicality is not None:
             p_values = self.typicality.p_values(table.features)
