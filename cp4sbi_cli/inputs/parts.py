@@ -22,7 +22,7 @@ from cp4sbi_cli.inputs.names import locate
 from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.tree import Table, Variable
 from cp4sbi_cli.inputs.vocabulary import Kind
-from cp4sbi_cli.inputs.weights import Weights, find_weights, warn_of_row_weights
+from cp4sbi_cli.inputs.weights import Weights, find_weights, row_weights
 
 _DRAWS: tuple[Kind, ...] = ("reference_draws", "draws")
 
@@ -34,6 +34,7 @@ class Part:
     label: str
     fields: dict[Kind, Field]
     weights: dict[Kind, Weights]
+    caveats: tuple[str, ...]
 
     @property
     def n(self) -> int:
@@ -75,9 +76,8 @@ def build_part(label: str, found: dict[Kind, Variable], request: Request) -> Par
         if weight := find_weights(draws, known, request):
             weights[kind] = weight
         fields |= _settled(kind, draws, theta, found, request)
-    if request.role == "simulations":
-        warn_of_row_weights(fields["theta"], request)
-    part = Part(label, fields, weights)
+    caveats = row_weights(fields["theta"], request) if request.role == "simulations" else ()
+    part = Part(label, fields, weights, tuple(caveats))
     for weight in weights.values():
         weight.choose(np.arange(1))  # refuse before any work is done
     part.release()

@@ -10,7 +10,10 @@ from cp4sbi_cli.arrays import Array, PathLike
 
 # One file, several files that form one set, or arrays under their usual dataset names
 # ("theta", "x", "draws", "draws_log_prob", "theta_log_prob", "reference_draws", "names").
-Source: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, ArrayLike]
+# Also a DataFrame, a tuple (theta, x) of simulations, or a bare array of observations or points.
+Source: TypeAlias = (
+    PathLike | Sequence[PathLike] | Mapping[str, ArrayLike] | tuple[ArrayLike, ...] | ArrayLike
+)
 
 # simulations: θ and x. observations: x, and θ if it is there.
 # reference: x and reference draws. points: θ alone.
@@ -58,6 +61,7 @@ class RowsInfo:
     has_draws_log_prob: bool
     has_theta_log_prob: bool
     row_bytes: int  # memory that one row takes in a Block
+    caveats: tuple[str, ...] = ()  # doubts about the guarantee that its form raises
 
 
 class Rows(Protocol):

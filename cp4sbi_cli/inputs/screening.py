@@ -1,7 +1,7 @@
 """One pass over θ and x before any work: drop failed simulations, refuse impossible rows."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,8 @@ class Screened:
 
     kept: Array  # increasing int64 row numbers
     dropped: int  # simulations whose x is not finite
+    # Doubts about the guarantee, logged already. Each makes sense without the input's name.
+    caveats: tuple[str, ...] = ()
 
 
 def screen(
@@ -52,20 +54,24 @@ def screen(
         raise InputError(
             f"{_first(rows, failed)} has an x that is NaN or infinite. Correct it or remove it."
         )
-    if checks is not None:
-        checks.warn_of_padding()
+    caveats = [*info.caveats, *_logged(rows, checks.padding() if checks else ())]
     if prior is not None and outside.any():
         _report_outside(rows, outside, prior, list(columns or ()), simulations)
     if failed.all():
         raise InputError(f"{info.label}: x is NaN or infinite in every row. Check the simulator.")
-    if checks is not None:
-        checks.warn_of_sample()
+    caveats += _logged(rows, checks.sample() if checks else ())
     if dropped := int(failed.sum()):
         log.warning(
             f"{info.label}: dropped {dropped:,} of {info.n:,} simulations whose x is NaN or "
             "infinite. Coverage will be for valid simulations only."
         )
-    return Screened(np.flatnonzero(~failed).astype(np.int64), dropped)
+    return Screened(np.flatnonzero(~failed).astype(np.int64), dropped, tuple(caveats))
+
+
+def _logged(rows: Rows, caveats: Iterable[str]) -> Iterator[str]:
+    for caveat in caveats:
+        log.warning(f"{rows.info.label}: {caveat}")
+        yield caveat
 
 
 def _blocks(rows: Rows) -> Iterator[Block]:

@@ -113,6 +113,7 @@ class StackedRows:
             has_draws_log_prob="draws_log_prob" in fields,
             has_theta_log_prob="theta_log_prob" in fields,
             row_bytes=sum(math.prod(s) * (4 if k == "x" else 8) for k, s in self._shapes.items()),
+            caveats=tuple(dict.fromkeys(c for part in self._parts for c in part.caveats)),
         )
 
 

@@ -1,12 +1,11 @@
 """Signs that a set of simulations is not independent draws from the prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.errors import log
 from cp4sbi_cli.inputs.rows import RowsInfo
 from cp4sbi_cli.posteriors.protocol import Prior
 
@@ -16,7 +15,7 @@ _DUPLICATE_SHARE = 0.02
 
 
 class SetChecks:
-    """Gathers a few bytes per row while the rows stream past, then warns."""
+    """Gathers a few bytes per row while the rows stream past, then gives its doubts."""
 
     def __init__(self, info: RowsInfo, prior: Prior | None, columns: Sequence[int]) -> None:
         self._info, self._prior, self._columns = info, prior, list(columns)
@@ -35,30 +34,31 @@ class SetChecks:
             self._whole_numbers = not any((np.abs(v - np.rint(v)) > 0).any() for v in (theta, x))
         self._sample.append(theta[rows % self._stride == 0][:, self._columns])
 
-    def warn_of_padding(self) -> None:
-        """Warn of trailing rows that a preallocated file never had filled."""
+    def padding(self) -> Iterator[str]:
+        """Trailing rows that a preallocated file never had filled."""
         if padding := self._padding():
-            log.warning(
-                f"{self._info.label}: x is all zeros in the last {padding:,} rows (from row "
+            yield (
+                f"x is all zeros in the last {padding:,} rows of the simulations (from row "
                 f"{self._info.n - padding}), as in a file that was never filled. Remove them."
             )
 
-    def warn_of_sample(self) -> None:
-        """Warn of repeated rows, and of θ that does not follow the prior."""
+    def sample(self) -> Iterator[str]:
+        """Repeated rows, and θ that does not follow the prior."""
         n = self._info.n - self._padding()
         theta, x = self._theta_hash[:n], self._x_hash[:n]
         distinct = np.unique(theta * np.uint64(0x9E3779B97F4A7C15) + x, return_index=True)[1]
         counted = np.arange(self._info.n) < n
         repeats = n - len(distinct)
         if repeats >= max(_DUPLICATE_SHARE * n, 2) and self._continuous(distinct):
-            log.warning(
-                f"{self._info.label}: {repeats:,} of {n:,} rows are duplicates of earlier ones, "
+            yield (
+                f"{repeats:,} of {n:,} rows are duplicates of earlier simulations, "
                 "as when jobs share a seed. The guarantee needs independent rows: remove them."
             )
             counted[:] = False
             counted[distinct] = True
         if self._prior is not None and counted[:: self._stride].any():
-            self._warn_of_prior(self._prior.cdf(np.vstack(self._sample)[counted[:: self._stride]]))
+            sample = np.vstack(self._sample)[counted[:: self._stride]]
+            yield from self._off_prior(self._prior.cdf(sample))
 
     def _padding(self) -> int:
         filled = np.flatnonzero(~self._zero)
@@ -74,7 +74,7 @@ class SetChecks:
         values = max(len(np.unique(h[distinct])) for h in (self._theta_hash, self._x_hash))
         return not self._whole_numbers and values >= 0.99 * len(distinct)
 
-    def _warn_of_prior(self, levels: Array) -> None:
+    def _off_prior(self, levels: Array) -> Iterator[str]:
         """(n, d) marginal CDFs of θ, by the Dvoretzky–Kiefer–Wolfowitz bound."""
         n, dim = levels.shape
         bound = max(math.sqrt(math.log(2 * dim / _FALSE_ALARM) / (2 * n)), 0.02)
@@ -82,8 +82,8 @@ class SetChecks:
         if max(gaps) > bound:
             column = self._columns[int(np.argmax(gaps))]
             name = self._info.names[column] if self._info.names else f"theta{column}"
-            log.warning(
-                f"{self._info.label}: {name} does not follow the posterior's prior (their CDFs "
+            yield (
+                f"The simulations' {name} does not follow the posterior's prior (their CDFs "
                 f"differ by {max(gaps):.2f}). Coverage will hold for θ drawn like these rows, "
                 "not for the prior."
             )

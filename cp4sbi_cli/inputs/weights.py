@@ -1,6 +1,7 @@
 """Weighted draws are refused, or resampled on request; never read as if unweighted."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,14 +74,16 @@ def find_weights(draws: Field, known: tuple[str, ...] | None, request: Request) 
     return None
 
 
-def warn_of_row_weights(theta: Field, request: Request) -> None:
-    """Calibration counts every simulation once."""
+def row_weights(theta: Field, request: Request) -> Iterator[str]:
+    """The caveat for weighted simulations, logged. Calibration counts every one once."""
     for variable in theta.variable.weights if request.options.weights != "ignore" else ():
         if variable.size == theta.n and is_weight(_name(variable)):
-            log.warning(
-                f"{variable.place} looks like one weight per simulation and is not used. "
+            caveat = (
+                f"{_name(variable)} looks like one weight per simulation and is not used. "
                 "Coverage will be over the unweighted rows."
             )
+            log.warning(f"{variable.place.file}: {caveat}")
+            yield caveat
 
 
 def _name(variable: Variable) -> str:

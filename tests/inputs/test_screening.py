@@ -43,7 +43,7 @@ def screen(theta, x, simulations=True, prior=Box(), columns=(0, 1), nan_padding=
 def test_good_sets_raise_no_alarm(caplog):
     for seed in range(20):
         result = screen(*simulate(seed))
-        assert (len(result.kept), result.dropped) == (400, 0)
+        assert (len(result.kept), result.dropped, result.caveats) == (400, 0, ())
     assert not caplog.text
 
 
@@ -131,5 +131,6 @@ def test_discrete_problems_repeat_and_have_zeros_by_nature(caplog, scale):
 
 def test_theta_from_a_narrower_prior(caplog):
     theta, x = simulate()
-    screen(theta * [1, 0.3], x)
+    (caveat,) = screen(theta * [1, 0.3], x).caveats
+    assert f"the arrays: {caveat}" in caplog.text
     assert "theta1 does not follow the posterior's prior" in caplog.text
