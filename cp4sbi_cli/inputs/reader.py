@@ -4,7 +4,7 @@ import contextlib
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,16 +13,17 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.formats.detection import open_tree
-from cp4sbi_cli.inputs.formats.memory import memory_tree
 from cp4sbi_cli.inputs.formats.numerals import typed_numbers
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.pairing import Found, gather
 from cp4sbi_cli.inputs.parts import Part, build_part
 from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.rows import Expected, Role, Rows, Source
+from cp4sbi_cli.inputs.sources import source_paths, source_tree
 from cp4sbi_cli.inputs.stacking import StackedRows
-from cp4sbi_cli.inputs.tree import Place
 from cp4sbi_cli.storage.hdf5 import allow_open_files
+
+__all__ = ["open_rows", "source_paths", "typed_observation"]
 
 
 class _Typed(dict[str, np.ndarray]):
@@ -41,20 +42,13 @@ def open_rows(
         label = "the arrays"
     request = Request(role, expected, options)
     with contextlib.ExitStack() as stack:
-        if isinstance(source, Mapping):
-            roots = [memory_tree(Place(label), source)]
+        if paths := source_paths(source):
+            roots = [open_tree(path, options, stack) for path in _distinct(paths)]
         else:
-            roots = [open_tree(path, options, stack) for path in _distinct(source_paths(source))]
+            roots = [source_tree(label, source, request)]
         with _notes_once():
             parts = _parts(gather(roots, request), request)
         yield StackedRows(parts, expected.x_shape)
-
-
-def source_paths(source: Source) -> list[Path]:
-    """The files of an input; none for arrays in memory."""
-    if isinstance(source, Mapping):
-        return []
-    return [Path(source)] if isinstance(source, str | os.PathLike) else [*map(Path, source)]
 
 
 def typed_observation(text: str) -> Source:
@@ -81,8 +75,6 @@ def _notes_once() -> Iterator[None]:
 
 
 def _distinct(paths: list[Path]) -> list[Path]:
-    if not paths:
-        raise InputError("No input file was given.")
     limits.check("The number of input files", len(paths), limits.FILES)
     allow_open_files(len(paths))
     seen: set[str] = set()

@@ -160,6 +160,26 @@ def typed_node(place: Place, values: Values, dtype: np.dtype[Any], major: Major)
     return Variable(place, values, major=major)
 
 
+def column_table(place: Place, n: int, columns: Sequence[tuple[str, Values | None]]) -> Variable:
+    """A data frame of n rows, from its named (n,) columns. None is one that holds no numbers."""
+
+    def column(i: int, index: Index) -> Array:
+        name, values = columns[i]
+        if values is None:
+            raise InputError(
+                f"{place} has a column {name!r} that is not numbers. "
+                "Name the ones to read with --theta-columns or --x-columns."
+            )
+        return values[index]
+
+    def load(index: Index, chosen: tuple[int, ...]) -> Array:
+        return np.stack([column(i, index) for i in chosen], axis=-1)
+
+    table = Table((n,), tuple(range(len(columns))), load)
+    labels = frozenset(name for name, values in columns if values is None)
+    return Variable(place, table, tuple(name for name, _ in columns), "rows", labels=labels)
+
+
 def group_columns(group: Group, names: Sequence[str], rank: int) -> Variable | None:
     """These members as the columns of one table, if they share a shape of at most `rank` axes."""
     members = [node for name in names if isinstance(node := group.children[name], Variable)]

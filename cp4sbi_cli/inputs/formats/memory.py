@@ -1,17 +1,35 @@
-"""Arrays that are already in memory: NumPy arrays, lists, torch tensors and dicts of them."""
+"""Arrays that are already in memory: NumPy's, lists, tensors, data frames and dicts of them."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.inputs.names import clean
-from cp4sbi_cli.inputs.tree import Group, Labels, Major, Node, Place, Unusable, typed_node
+from cp4sbi_cli.inputs.tree import (
+    Group,
+    Labels,
+    Major,
+    Node,
+    Place,
+    Unusable,
+    column_table,
+    typed_node,
+)
 
 
-def memory_tree(place: Place, value: Any, major: Major = "rows") -> Node:
-    """The node for a value. Plain arrays are not copied."""
-    if isinstance(value, Mapping) or hasattr(value, "columns"):
+def is_frame(value: Any) -> bool:
+    """Whether a value is a table of pandas, Polars or Arrow."""
+    return hasattr(value, "columns") and hasattr(value, "shape")
+
+
+def memory_tree(place: Place, value: Any, major: Major = "rows", frame: bool = False) -> Node:
+    """The node for a value. Plain arrays are not copied. `frame` takes a dict for columns."""
+    if frame or is_frame(value):
+        return _frame(place, value)
+    if isinstance(value, Mapping):
         items = {str(name): item for name, item in value.items() if item is not None}
         return Group(
             place, lambda: {n: memory_tree(place.child(n), v, major) for n, v in items.items()}
@@ -25,6 +43,32 @@ def memory_tree(place: Place, value: Any, major: Major = "rows") -> Node:
     if array.dtype.kind in "SU" or (array.size and all(isinstance(v, str) for v in array.flat)):
         return Labels(place, clean(array.ravel().tolist()))
     return typed_node(place, array, array.dtype, major)
+
+
+def _frame(place: Place, frame: Any) -> Node:
+    if hasattr(frame, "items"):
+        items = list(frame.items())
+    else:
+        items = [(name, frame[name]) for name in getattr(frame, "column_names", frame.columns)]
+    columns = [(clean([name])[0], _numbers(column)) for name, column in items]
+    if any(values is not None and values.ndim > 1 for _, values in columns):
+        # A cell holds a whole θ or a whole x.
+        return memory_tree(place, {n: ["text"] if v is None else v for n, v in columns})
+    return column_table(place, len(items[0][1]) if items else 0, columns)
+
+
+def _numbers(column: Any) -> Array | None:
+    """A frame's column, with NaN for what is missing. None if it holds words or times."""
+    values = np.asarray(column)
+    if values.dtype.kind == "O":
+        cells = [
+            np.nan if type(cell).__name__ in ("NoneType", "NAType") else cell for cell in values
+        ]
+        if not all(isinstance(cell, str) for cell in cells if cell is not np.nan):
+            with contextlib.suppress(ValueError, TypeError):
+                return np.array(_without_torch(cells), np.float64)
+        return None
+    return values if values.dtype.kind in "biuf" else None
 
 
 def _without_torch(value: Any) -> Any:
