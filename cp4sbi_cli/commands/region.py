@@ -84,7 +84,7 @@ def region(
         raise InputError("Give the observations either as a file or with --x.")
     from cp4sbi_cli.inputs.reader import typed_observation
     from cp4sbi_cli.pipeline.region.step import region as run_region
-    from cp4sbi_cli.reports.regions import regions_document, show_regions
+    from cp4sbi_cli.results.describe.regions import regions_document, show_regions
 
     regions = run_region(
         calibrator,

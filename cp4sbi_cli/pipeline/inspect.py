@@ -1,13 +1,12 @@
 """`inspect`: what a file is, and how it was made."""
 
-from dataclasses import dataclass
-
 from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.posteriors.packed import packed_info
 from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.describe.inspection import Inspection
 from cp4sbi_cli.results.regions import Regions
 from cp4sbi_cli.results.scores import Scores
-from cp4sbi_cli.storage.store import Header, array_shapes, read_header, stored_kind
+from cp4sbi_cli.storage.store import array_shapes, read_header, stored_kind
 
 _READERS = {
     "posterior": packed_info,
@@ -15,14 +14,6 @@ _READERS = {
     "calibrator": Calibrator.load,
     "regions": Regions.load,
 }
-
-
-@dataclass(frozen=True)
-class Inspection:
-    path: str
-    header: Header | None  # None for an HDF5 file that is not ours
-    shapes: dict[str, tuple[int, ...]]
-    contents: object  # what the reader of its kind gives, if it has one
 
 
 def inspect(path: PathLike) -> Inspection:

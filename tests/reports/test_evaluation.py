@@ -11,9 +11,9 @@ from markdown_it import MarkdownIt
 from rich.console import Console
 
 from cp4sbi_cli import Execution, calibrate, evaluate, score
-from cp4sbi_cli.reports.evaluation.terminal import show_evaluation
-from cp4sbi_cli.reports.evaluation.verdict import Verdict
-from cp4sbi_cli.reports.evaluation.writing import write_reports
+from cp4sbi_cli.results.describe.evaluation.terminal import show_evaluation
+from cp4sbi_cli.results.describe.evaluation.verdict import Verdict
+from cp4sbi_cli.results.describe.evaluation.writing import write_reports
 
 ONE, MODEL = Execution(workers=1), Gaussian(width=0.8, tilt=0.7)
 AWKWARD = "_<b>[red]$\\x$|*日本*&lt;"

@@ -27,8 +27,8 @@ from cp4sbi_cli.pipeline.rows.as_calibrated import Opened, Replay
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.regions.typicality import Typicality
-from cp4sbi_cli.reports.intervals import write_intervals
 from cp4sbi_cli.results.calibrator import Calibrator, as_calibrator
+from cp4sbi_cli.results.describe.intervals import write_intervals
 from cp4sbi_cli.results.regions import Regions, RegionSettings, join_padded
 from cp4sbi_cli.storage.atomic import check_output, replacing
 from cp4sbi_cli.storage.provenance import Provenance

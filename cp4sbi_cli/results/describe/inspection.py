@@ -1,22 +1,30 @@
 """What `inspect` prints."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from rich.console import Console
 
-from cp4sbi_cli.pipeline.inspect import Inspection
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
-from cp4sbi_cli.reports.calibrator import calibrator_document, show_calibrator
 from cp4sbi_cli.reports.posterior import posterior_document, posterior_facts
-from cp4sbi_cli.reports.regions import regions_document, show_regions
-from cp4sbi_cli.reports.scores import scores_document, show_scores
 from cp4sbi_cli.reports.terminal import show_facts, table
 from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.describe.calibrator import calibrator_document, show_calibrator
+from cp4sbi_cli.results.describe.regions import regions_document, show_regions
+from cp4sbi_cli.results.describe.scores import scores_document, show_scores
 from cp4sbi_cli.results.regions import Regions
 from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.storage.store import Header
 
 _MOST_DATASETS = 40
+
+
+@dataclass(frozen=True)
+class Inspection:
+    path: str
+    header: Header | None  # None for an HDF5 file that is not ours
+    shapes: dict[str, tuple[int, ...]]
+    contents: object  # what the reader of its kind gives, if it has one
 
 
 def inspection_document(found: Inspection) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from cp4sbi_cli.metrics.result import Result
-from cp4sbi_cli.reports.evaluation import figures
+from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.results.evaluation import Evaluation
 
 _MOST_LINES = 12
@@ -57,6 +57,6 @@ def _remarks(result: Result) -> Iterator[str]:
     floor = min(wanted, overall.value) - _SLAB_MARGIN * result.alpha
     explained = max(_ERT_MARGIN * result.alpha, abs(overall.value - wanted))
     if slab and slab.coverage.interval and slab.coverage.interval[1] < floor:
-        yield f"{result.title} covers only {figures.coverage(slab.coverage)} where {slab.rule}."
+        yield f"{result.title} covers only {numbers.coverage(slab.coverage)} where {slab.rule}."
     elif ert and ert.interval and ert.interval[0] > explained:
-        yield f"{result.title} covers unevenly over x: ERT {figures.error(ert)}."
+        yield f"{result.title} covers unevenly over x: ERT {numbers.error(ert)}."

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cp4sbi_cli.metrics.result import Result
-from cp4sbi_cli.reports.evaluation import figures, tables
-from cp4sbi_cli.reports.evaluation.plots import Plot, plots
-from cp4sbi_cli.reports.evaluation.verdict import Verdict
-from cp4sbi_cli.reports.scores import count_rows, recipe_facts
+from cp4sbi_cli.reports import numbers
+from cp4sbi_cli.reports.evaluation_plots import Plot, plots
 from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.describe.evaluation import tables
+from cp4sbi_cli.results.describe.evaluation.verdict import Verdict
+from cp4sbi_cli.results.describe.scores import count_rows, recipe_facts
 from cp4sbi_cli.results.evaluation import Evaluation
 from cp4sbi_cli.scores.targets import JOINT
 
@@ -18,7 +19,7 @@ _MOST_LEAVES, _MOST_PLOTTED = 30, 4
 
 def evaluation_page(evaluation: Evaluation) -> str:
     environment = Environment(
-        loader=PackageLoader("cp4sbi_cli.reports.evaluation", "."),
+        loader=PackageLoader("cp4sbi_cli.reports", "."),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -45,7 +46,7 @@ def _sections(groups: Sequence[Sequence[Result]]) -> list[tuple[str, list[Plot]]
     others = sorted(groups[1:], key=lambda group: all(g.passed for r in group for g in r.gates))
     sections, seen = [], set()
     for group in [groups[0], *others][:_MOST_PLOTTED]:
-        target, level = group[0].target, figures.nominal(group[0].alpha)
+        target, level = group[0].target, numbers.nominal(group[0].alpha)
         sections.append((f"{target}, {level} regions", plots(group, curves=target not in seen)))
         seen.add(target)
     return sections

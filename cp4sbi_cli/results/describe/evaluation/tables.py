@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cp4sbi_cli.metrics.result import Result
-from cp4sbi_cli.reports.evaluation import figures
-from cp4sbi_cli.reports.evaluation.figures import MISSING
+from cp4sbi_cli.reports import numbers
+from cp4sbi_cli.reports.numbers import MISSING, RAW
 from cp4sbi_cli.results.evaluation import Evaluation
-
-RAW = "raw posterior"
 
 Cells = tuple[str, ...]
 
@@ -49,7 +47,7 @@ def comparison(results: Sequence[Result]) -> Listing:
             under.setdefault(_raw_row(result), []).append(_row(result))
         rows += [row for raw, calibrated in under.items() for row in (raw, *calibrated)]
     headings = (*_KEYS, "method", "score", "coverage", "ERT", "conditional MAE", "median volume")
-    levels = " and ".join(dict.fromkeys(figures.nominal(result.alpha) for result in results))
+    levels = " and ".join(dict.fromkeys(numbers.nominal(result.alpha) for result in results))
     title = f"{levels} regions, with 95% intervals"
     return Listing(title, headings, rows, 5).compact(("target", "nominal", "score"))
 
@@ -60,12 +58,12 @@ def weak_spots(results: Sequence[Result], most_leaves: int) -> Listing:
     for result in results:
         keys = _keys(result.calibrator, result)
         if slab := result.worst_slab:
-            found = figures.coverage(slab.coverage)
+            found = numbers.coverage(slab.coverage)
             rows.append((*keys, "worst slab", slab.rule, f"{slab.n_test:,}", found))
         leaves = result.leaves if result.leaves and len(result.leaves) > 1 else ()
         for j in sorted(sorted(range(len(leaves)), key=lambda j: leaves[j].p_value)[:most_leaves]):
             part = f"leaf {j}" + (f" of {len(leaves)}" if len(leaves) > most_leaves else "")
-            found = figures.coverage(leaves[j].coverage)
+            found = numbers.coverage(leaves[j].coverage)
             rows.append((*keys, part, leaves[j].rule, f"{leaves[j].n_test:,}", found))
     headings = (*_KEYS, "part", "where", "test rows", "coverage")
     return Listing("Coverage in parts of x", headings, rows, 5).compact(("target", "nominal"))
@@ -96,19 +94,19 @@ _KEYS = ("calibrator", "target", "nominal")
 
 
 def _keys(name: str, result: Result) -> Cells:
-    return name, result.target, figures.nominal(result.alpha)
+    return name, result.target, numbers.nominal(result.alpha)
 
 
 def _row(result: Result) -> Cells:
     return (
         *(*_keys(result.calibrator, result), result.method, result.score),
-        *(figures.coverage(result.coverage), figures.error(result.ert)),
-        *(figures.error(result.conditional_mae), figures.volume(result.median_log_volume)),
+        *(numbers.coverage(result.coverage), numbers.error(result.ert)),
+        *(numbers.error(result.conditional_mae), numbers.volume(result.median_log_volume)),
     )
 
 
 def _raw_row(result: Result) -> Cells:
     return (
-        *(*_keys(RAW, result), "", result.score, figures.coverage(result.raw_coverage), ""),
-        *(figures.error(result.raw_conditional_mae), figures.volume(result.raw_median_log_volume)),
+        *(*_keys(RAW, result), "", result.score, numbers.coverage(result.raw_coverage), ""),
+        *(numbers.error(result.raw_conditional_mae), numbers.volume(result.raw_median_log_volume)),
     )

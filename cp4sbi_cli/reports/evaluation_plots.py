@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from cp4sbi_cli.metrics.estimate import Estimate
 from cp4sbi_cli.metrics.result import Result
-from cp4sbi_cli.reports.evaluation.tables import RAW
+from cp4sbi_cli.reports.numbers import RAW
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

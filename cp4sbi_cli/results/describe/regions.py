@@ -7,8 +7,8 @@ import numpy as np
 from rich.console import Console
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.reports.intervals import Intervals, parameter_intervals
 from cp4sbi_cli.reports.terminal import show_facts, table
+from cp4sbi_cli.results.describe.intervals import Intervals, parameter_intervals
 from cp4sbi_cli.results.regions import Regions
 
 _MOST_SHOWN, _MOST_POINTS, _MOST_PIECES = 10, 20, 4

@@ -4,7 +4,7 @@ import math
 
 from cp4sbi_cli.metrics.estimate import Estimate
 
-MISSING = "n/a"
+MISSING, RAW = "n/a", "raw posterior"
 
 
 def nominal(alpha: float) -> str:

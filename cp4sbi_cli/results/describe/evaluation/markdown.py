@@ -2,8 +2,8 @@
 
 import re
 
-from cp4sbi_cli.reports.evaluation.tables import Listing, basis, comparison, weak_spots
-from cp4sbi_cli.reports.evaluation.verdict import Verdict
+from cp4sbi_cli.results.describe.evaluation.tables import Listing, basis, comparison, weak_spots
+from cp4sbi_cli.results.describe.evaluation.verdict import Verdict
 from cp4sbi_cli.results.evaluation import Evaluation
 
 _MOST_LEAVES = 8

@@ -1,0 +1,64 @@
+"""What `score` and `inspect` say of scores."""
+
+from typing import TYPE_CHECKING, Any
+
+from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.scores.recipe import Recipe
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def scores_document(scores: Scores) -> dict[str, Any]:
+    return {
+        "rows": len(scores),
+        "dropped": scores.dropped,
+        "flagged": scores.flagged,
+        "shard": f"{scores.origins[0].shard}/{scores.origins[0].shards}",
+        **recipe_document(scores.recipe),
+        "targets": [
+            {"target": target.name, "names": target.labels, "score": target.score}
+            for target in scores.recipe.targets
+        ],
+    }
+
+
+def recipe_document(recipe: Recipe) -> dict[str, Any]:
+    return {
+        "posterior": recipe.posterior,
+        "posterior_kind": recipe.posterior_kind,
+        "score": recipe.targets[0].score,
+        "draws": recipe.draws,
+        "fit_draws": recipe.fit_draws,
+        "steps": recipe.steps,
+    }
+
+
+def recipe_facts(recipe: Recipe) -> dict[str, str]:
+    joint, *marginals = recipe.targets
+    score = f"{joint.score} of ({', '.join(joint.labels)})"
+    if marginals:
+        kinds = " or ".join(sorted({target.score for target in marginals}))
+        score += f", and {kinds} of {len(marginals)} marginals"
+    posterior = f"{recipe.posterior_kind}, {recipe.draws:,} draws per row"
+    if recipe.fit_draws:
+        posterior += f" and {recipe.fit_draws:,} more to define the score"
+    if recipe.steps:
+        posterior += f", {recipe.steps} solver steps"
+    return {"Posterior": posterior, "Score": score}
+
+
+def count_rows(rows: int, dropped: int, flagged: int) -> str:
+    text = f"{rows:,} rows"
+    text += f", {flagged:,} of them flagged" if flagged else ""
+    return text + (f" ({dropped:,} failed simulations dropped)" if dropped else "")
+
+
+def show_scores(console: "Console", scores: Scores) -> None:
+    from cp4sbi_cli.reports.terminal import show_facts
+
+    origin = scores.origins[0]
+    summary = f"{scores.label}: {count_rows(len(scores), scores.dropped, scores.flagged)}"
+    if origin.shards > 1 and len(scores.origins) == 1:
+        summary += f", shard {origin.shard}/{origin.shards}"
+    show_facts(console, {"Scores": summary, **recipe_facts(scores.recipe)})
