@@ -2,10 +2,11 @@
 
 import hashlib
 import importlib
+import inspect
 import re
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,8 +15,8 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.posteriors.prior import BoxPrior
-from cp4sbi_cli.posteriors.protocol import Density, PosteriorInfo
+from cp4sbi_cli.posteriors.prior import BoxPrior, box_prior
+from cp4sbi_cli.posteriors.protocol import SAMPLER, Density, PosteriorInfo
 
 
 def is_plugin(spec: object) -> bool:
@@ -106,7 +107,7 @@ def call_user(label: str, shape: tuple[int | None, ...], function: Any, *args: A
 class PluginPosterior:
     """An object with `sample(x, n, rng)` and optionally `log_prob(theta, x)`."""
 
-    def __init__(self, source: UserCode | Any) -> None:
+    def __init__(self, source: UserCode | Any, sampler: int = SAMPLER) -> None:
         self._source = source
         if isinstance(source, UserCode):
             self.label, identity = source.spec, source.fingerprint
@@ -116,35 +117,51 @@ class PluginPosterior:
                 raise InputError(f"{self.label} raised {type(error).__name__}: {error}") from error
         else:
             self.model, self.label = source, type(source).__qualname__
+            if not _can_sample(source):
+                raise InputError(
+                    f"The posterior is of type {self.label}. Give an sbi posterior (the result of "
+                    "build_posterior()), the path of a saved or packed one, 'file.py:name', or an "
+                    "object with sample(x, n, rng). Stored draws go in the input, as 'draws'."
+                )
             identity = hashlib.sha256(self.label.encode()).hexdigest()[:32]
-        if not callable(getattr(self.model, "sample", None)):
+        if not _can_sample(self.model):
             raise InputError(f"{self.label} must give an object with sample(x, n, rng).")
         density: Density = "none"
         if callable(getattr(self.model, "log_prob", None)):
             density = "normalised" if getattr(self.model, "normalised", True) else "unnormalised"
-        prior = _box(self.label, self.model)
-        dim = None if prior is None else len(prior.low)
-        self.info = PosteriorInfo("plugin", identity, density, dim, prior=prior)
+        self.info = PosteriorInfo("plugin", identity, density, x_dtype="float64")
+        if getattr(self.model, "prior_bounds", None) is not None:
+            box = box_prior(self.model.prior_bounds, f"{self.label}: prior_bounds")
+            if _moves_in_float32(box):
+                self.info = replace(self.info, sampler=sampler)
+                box = replace(box, dtype="float32") if sampler == 1 else box
+            self.info = replace(self.info, dim=len(box.low), prior=box)
 
     def given(self, x: Array) -> "_PluginRow":
         return _PluginRow(self, x.astype(np.float64))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PluginPosterior, (self._source,)
+        return PluginPosterior, (self._source, self.info.sampler)
 
 
-def _box(label: str, model: Any) -> BoxPrior | None:
-    """The prior's support, if the plugin gives it as `prior_bounds`: (d, 2) lows and highs."""
-    if getattr(model, "prior_bounds", None) is None:
-        return None
+def _can_sample(model: Any) -> bool:
+    """Distributions and data frames have a `sample` too, which takes other arguments."""
     try:
-        low, high = np.array(model.prior_bounds, dtype=np.float64, ndmin=2).T
-    except (TypeError, ValueError):
-        low = high = np.zeros(1)
-    if low.ndim != 1 or not (low < high).all():
-        raise InputError(f"{label}: prior_bounds must hold one (low, high) for each parameter.")
-    dim = len(low)
-    return BoxPrior(low, high, np.zeros((2, dim), bool), ("unknown",) * dim, np.zeros((dim, 2)))
+        inspect.signature(model.sample).bind("x", "n", "rng")
+    except (AttributeError, TypeError):
+        return False
+    except ValueError:  # compiled code need not declare its arguments
+        pass
+    return not hasattr(type(model), "__array__")
+
+
+def _moves_in_float32(box: BoxPrior) -> bool:
+    """Whether float32 blurs an end by a share of the box that a run could notice."""
+    ends = np.abs([box.low, box.high])
+    widths = np.where(np.isfinite(box.high - box.low), box.high - box.low, 1)
+    single = np.finfo(np.float32)
+    blur = np.where(ends < single.max, np.maximum(single.eps * ends, single.tiny), np.inf)
+    return bool((np.isfinite(ends) & (blur > 1e-5 * widths)).any())
 
 
 @dataclass(frozen=True)

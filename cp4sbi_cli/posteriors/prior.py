@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.errors import InputError
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
@@ -39,6 +41,7 @@ class BoxPrior:
     families: tuple[str, ...]  # each marginal's: a key of _CDFS, or "unknown"
     parameters: Array  # (d, 2) the ends, or the mean and deviation, of θ or of log θ
     live: Any = None  # the torch distribution, where its support is not known to be the box
+    dtype: str = "float32"  # to which θ and the box are rounded before they are compared
 
     @property
     def arrays(self) -> Arrays:
@@ -65,11 +68,31 @@ class BoxPrior:
 
     @cached_property
     def _limits(self) -> Array:
-        """(2, d, 1) the points past which θ rounds to a float32 outside the box.
+        """(2, d, 1) the first points at which θ rounds to a value outside the box.
 
         sbi holds θ and the box in float32: a θ of 0.1 is inside a box that starts at 0.1.
         """
-        ends = np.array([self.low, self.high], np.float32)
-        outwards = np.array([[-np.inf], [np.inf]], np.float32)
+        outwards = np.array([[-np.inf], [np.inf]], self.dtype)
+        if self.dtype == "float64":
+            ends = np.array([self.low, self.high])
+            return np.where(self.open_ends, ends, np.nextafter(ends, outwards))[:, :, None]
+        with np.errstate(over="ignore"):
+            ends = np.array([self.low, self.high], np.float32)
         neighbours = np.nextafter(ends, np.where(self.open_ends, -outwards, outwards))
         return ((ends.astype(float) + neighbours) / 2)[:, :, None]
+
+
+def box_prior(bounds: ArrayLike, label: str) -> BoxPrior:
+    """A prior of which only (d, 2) lows and highs are known; `label` names them in messages.
+
+    >>> box_prior([(0, 1e-50)], "--bounds").contains(np.array([[0], [1e-50], [2e-50]])).tolist()
+    [True, True, False]
+    """
+    try:
+        low, high = np.array(bounds, dtype=np.float64, ndmin=2).T
+    except (TypeError, ValueError):
+        low = high = np.zeros(1)
+    if low.ndim != 1 or not (low < high).all():
+        raise InputError(f"{label} must hold one (low, high) for each parameter.")
+    closed, unknown = np.zeros((2, len(low)), bool), ("unknown",) * len(low)
+    return BoxPrior(low, high, closed, unknown, np.zeros((len(low), 2)), dtype="float64")

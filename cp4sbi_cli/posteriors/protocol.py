@@ -11,6 +11,10 @@ from cp4sbi_cli.arrays import Array
 # "unnormalised": known up to a factor that changes with x. "none": draws only.
 Density = Literal["normalised", "unnormalised", "none"]
 
+# The newest revision of the ways to draw. Revision 1 thins stored draws by a stride, rounds a
+# plugin's prior_bounds to float32, and takes any whole numbers from a prior for discrete.
+SAMPLER = 2
+
 
 class Prior(Protocol):
     """The prior that the posterior was trained with."""
@@ -46,6 +50,10 @@ class PosteriorInfo:
     nan_padding: bool = False  # NaN in x is padding, not a failed simulation
     steps: int | None = None  # solver steps in use, for posteriors that integrate
     discrete: tuple[int, ...] = ()  # columns of θ that take separate values
+    x_dtype: str = "float32"  # the precision of x that it can use
+    sampler: int = 1  # the earliest revision that draws as it does
+    # Where format version 1 knew it by another fingerprint, which left a part of it out.
+    former_fingerprint: str | None = None
 
 
 class Conditional(Protocol):
@@ -72,7 +80,7 @@ class Posterior(Protocol):
     def info(self) -> PosteriorInfo: ...
 
     def given(self, x: Array) -> Conditional:
-        """Condition on one float32 x, with no batch axis."""
+        """Condition on one x, with no batch axis and no more precision than `info.x_dtype`."""
 
 
 @dataclass(frozen=True)
@@ -83,3 +91,4 @@ class LoadOptions:
     imports: tuple[str, ...] = ()  # modules or .py files with classes that a pickle needs
     device: str = "cpu"
     steps: int | None = None  # None: the solver's default
+    sampler: int = SAMPLER  # a calibrator sets the revision that it was made with

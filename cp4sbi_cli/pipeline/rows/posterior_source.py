@@ -12,7 +12,8 @@ from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.posteriors.drawing import row_rng
 from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.plugin import PluginPosterior, UserCode, is_plugin
-from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
+from cp4sbi_cli.posteriors.protocol import SAMPLER, LoadOptions, Posterior, PosteriorInfo
+from cp4sbi_cli.posteriors.sbi import is_from_sbi
 from cp4sbi_cli.scores.recipe import Probe, same_draws
 
 # A path, "file.py:name", an sbi posterior, or an object with sample(x, n, rng).
@@ -23,18 +24,23 @@ _PROBE_DRAWS, _LARGEST_PROBE = 4, 100_000
 
 def open_posterior(source: PosteriorSource | None, loading: LoadOptions) -> Posterior | None:
     """None stands for draws that are stored in the input."""
-    posterior: Posterior | None
-    if source is None or hasattr(source, "given"):
-        posterior = cast(Posterior | None, source)
-    elif is_plugin(source):
-        posterior = PluginPosterior(UserCode(str(source)))
-    elif isinstance(source, str | os.PathLike) or _is_from_sbi(source):
-        posterior = load_posterior(source, loading)
-    else:
-        posterior = PluginPosterior(source)
+    posterior = None if source is None else open_source(source, loading)
     if loading.steps is not None and (posterior is None or posterior.info.steps is None):
         raise InputError("--steps is for diffusion and flow-matching posteriors only. Drop it.")
     return posterior
+
+
+def open_source(source: PosteriorSource, loading: LoadOptions) -> Posterior:
+    """The same, ignoring options that this kind of posterior has no use for."""
+    if loading.sampler > SAMPLER:
+        raise InputError("The calibrator's sampler is newer than this release. Upgrade cp4sbi.")
+    if isinstance(getattr(source, "info", None), PosteriorInfo):
+        return cast(Posterior, source)
+    if is_plugin(source):
+        return PluginPosterior(UserCode(str(source)), loading.sampler)
+    if isinstance(source, str | os.PathLike) or is_from_sbi(source):
+        return load_posterior(source, loading)
+    return PluginPosterior(source, loading.sampler)
 
 
 def posterior_label(source: PosteriorSource | None) -> str:
@@ -65,7 +71,3 @@ def plugin_probe(posterior: Posterior, x: Array) -> Probe | None:
         )
         return None
     return (tuple(x.ravel().tolist()), first) if np.isfinite(x).all() else None
-
-
-def _is_from_sbi(source: object) -> bool:
-    return any(kind.__module__.split(".")[0] == "sbi" for kind in type(source).__mro__)

@@ -12,6 +12,7 @@ from typing import IO, Any
 
 from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.storage.hdf5 import foreign_format
 
 _ZIP = b"PK\x03\x04"
 _PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"ccopy_reg\n")
@@ -36,6 +37,9 @@ def is_pickle(path: PathLike) -> bool:
             start = file.read(128)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Name the posterior's file.") from error
+    # Of the known formats, these stand in for the model; the advice on the others is for data.
+    if re.search("LFS|download|Unpack", stand_in := foreign_format(start) or ""):
+        raise InputError(f"{path} is {stand_in}.")
     if not start.startswith((_ZIP, _HDF5, *_PICKLE)) or _NPZ.match(start):
         raise InputError(
             f"{path} is {'not a posterior' if start else 'empty'}. Give a file written by "
