@@ -19,7 +19,7 @@ class Kde:
     """Equal to `scipy.stats.gaussian_kde`, with all distances from one matrix product."""
 
     def __init__(self, evidence: Evidence) -> None:
-        n = len(evidence.draws)
+        self.centres, n = evidence.draws, len(evidence.draws)
         self.whitening = Whitening.of(evidence.draws)
         dim = self.whitening.dim
         self.bandwidth = n ** (-1 / (dim + 4))

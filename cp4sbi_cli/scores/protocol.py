@@ -18,6 +18,7 @@ class Evidence:
     draws: Array  # (L, k) kept apart from the draws that the score is ranked against
     log_prob: Callable[[Array], Array] | None = None
     tails: tuple[float, float] = (0.05, 0.95)
+    bandwidth: str = "scott"  # the rule of the kde score
 
 
 class Score(Protocol):
