@@ -1,7 +1,7 @@
 """The pass that measures regions. One search per row and target serves all their cutoffs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class VolumeMeasurer:
     scorer: Scorer
     # Each is a target's name, and a function that pickles and gives the (N,) cutoffs of rows.
     regions: tuple[tuple[str, Callable[[Scored], Array]], ...]
+    sightings: Arrays = field(default_factory=dict)  # a calibrator's
 
     def __call__(self, block: Block) -> Arrays:
         rows = (self.scorer.row(block, i) for i in range(len(block.row)))

@@ -1,7 +1,7 @@
 """From a block of observations to the arrays of a regions file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -34,6 +34,7 @@ class RegionTask:
     typicality: Typicality | None
     points: Array | None  # (P, k) in the joint target's columns
     parameters: Callable[[list[Row], Arrays], Arrays] | None = None  # of the rows and their summary
+    sightings: Arrays = field(default_factory=dict)  # the calibrator's
 
     def __call__(self, block: Block) -> Arrays:
         parts = [self._arrays(rows) for rows in self.scorer.batches(block)]
@@ -108,7 +109,9 @@ class RegionTask:
         return {"samples": samples, "sample_count": np.array(len(samples))}
 
 
-def regions_of(scorer: Scorer, row: Row, target: Target, values: Array) -> list[Region]:
+def regions_of(
+    scorer: Scorer, row: Row, target: Target, values: Array, sightings: Arrays | None = None
+) -> list[Region]:
     """A row's regions for these cutoffs. Their randomness is keyed by x, like its draws."""
     view = View(row.targets[target.name], *scorer.bounds(target), scorer.recipe.normalised)
     seed = int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
