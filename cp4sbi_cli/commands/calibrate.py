@@ -32,6 +32,10 @@ def calibrate(
             help="Make coverage hold for this very calibration set with this probability."
         ),
     ] = None,
+    one_per_theta: Annotated[
+        bool,
+        typer.Option("--one-per-theta", help="Keep one row of each θ that has many noise copies."),
+    ] = False,
     seed: Seed = 0,
     split: Annotated[
         float | None,
@@ -89,6 +93,7 @@ def calibrate(
         cross_fit=cross_fit,
         learn_from=learn_from or None,
         groups=group or (),
+        one_per_theta=one_per_theta,
         seed=seed,
         output=output,
         force=force,

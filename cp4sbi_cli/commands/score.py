@@ -55,8 +55,18 @@ def score(
     ] = None,
     marginals: Annotated[
         bool,
-        typer.Option("--marginals", help="Add every single and pair.", rich_help_panel=_TARGETS),
+        typer.Option(
+            "--marginals", help="Add a region for every single and pair.", rich_help_panel=_TARGETS
+        ),
     ] = False,
+    marginal: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A[,B…]",
+            help="Only the singles and pairs of these parameters, or 'singles'. Repeatable.",
+            rich_help_panel=_TARGETS,
+        ),
+    ] = None,
     steps: Annotated[
         int | None,
         typer.Option(help="Solver steps for NPSE and FMPE.", rich_help_panel="Posterior"),
@@ -90,7 +100,7 @@ def score(
         draws=draws,
         params=() if params is None else params.split(","),
         transforms=transform or (),
-        marginals=marginals,
+        marginals=marginal or marginals,
         tails=None if tails is None else numbers("--tails", [tails]),
         unnormalised=unnormalised,
         seed=seed,

@@ -1,10 +1,14 @@
 """The calibrator file: a fitted rule per target, and the recipe that new rows must follow."""
 
+import os
 from dataclasses import dataclass, field
 
 from cp4sbi_cli.arrays import Array, Arrays, PathLike, nest, unnest
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.methods.protocol import Guarantee, Rule
 from cp4sbi_cli.methods.table import read_rule
+from cp4sbi_cli.parameters.marginals import GROUP
+from cp4sbi_cli.parameters.rule import ParameterRule
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
 from cp4sbi_cli.storage.store import Header, damage_in, read_stored, write_stored
@@ -36,6 +40,9 @@ class Calibrator:
     typical_features: Array = field(repr=False)  # (≤ 4000, p) a random sample of those rows' x
     provenance: Provenance = field(repr=False)
     label: str = "calibrator"  # how messages name it
+    caveats: tuple[str, ...] = ()  # what puts the guarantee in doubt
+    # None if its scores were of format version 1.
+    parameters: ParameterRule | None = field(default=None, repr=False)
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibrator":
@@ -49,6 +56,7 @@ class Calibrator:
                 targets[target.name] = Calibrated(
                     rule, stored["guarantee"], tuple(stored["notes"]), stored["raw_coverage"]
                 )
+            parameters = header.settings.get(GROUP)
             return cls(
                 **{name: header.settings[name] for name in _PLAIN_FIELDS},
                 recipe=recipe,
@@ -57,6 +65,9 @@ class Calibrator:
                 typical_features=arrays["typical_features"],
                 provenance=header.provenance,
                 label=str(path),
+                caveats=tuple(header.settings.get("caveats", ())),
+                parameters=parameters
+                and ParameterRule.from_state((parameters, unnest(GROUP, arrays))),
             )
 
     def save(self, output: PathLike, force: bool = False) -> None:
@@ -67,22 +78,52 @@ class Calibrator:
         return fingerprint(arrays, header.settings)
 
     def promise(self, target: str = "joint", alpha: float | None = None) -> str:
-        """The guarantee in words."""
+        """The guarantee of a target's regions, in words."""
+        guarantee = self.targets[self.recipe.target(target).name].guarantee
+        return self._promise(guarantee, "regions hold the true value", alpha)
+
+    def parameter_promise(self, alpha: float | None = None, simultaneous: bool = False) -> str:
+        """The guarantee of the parameters' intervals, in words."""
+        claim = "each interval holds its parameter's true value"
+        if simultaneous:
+            claim = "all the intervals hold their true values at once"
+        return self._promise("exact", claim, alpha)
+
+    def parameters_for(self, option: str | None) -> ParameterRule | None:
+        """The intervals' rule. It is an error to lack one if an `option` needs it."""
+        if self.parameters is None and option:
+            raise InputError(
+                f"{option} needs per-parameter intervals, and {self.label} was made from scores "
+                "of an earlier release, which have none. Run score and calibrate again."
+            )
+        return self.parameters
+
+    def warn_of_too_few(self, alpha: float, simultaneous: bool = False) -> None:
+        if self.parameters is not None and self.parameters.leaf(alpha, simultaneous) is None:
+            log.warning(
+                f"{len(self.parameters.largest):,} rows set the ends of {self.label}'s intervals: "
+                f"too few for α = {alpha:g}, so each is the prior's whole range. Use more "
+                "simulations, or give this --alpha to calibrate."
+            )
+
+    def _promise(self, guarantee: Guarantee, claim: str, alpha: float | None) -> str:
         level = f"{100 * (1 - (alpha or self.alpha)):g}%"
-        claim = f"regions hold the true value at least {level} of the time"
+        claim += f" at least {level} of the time"
         if self.confidence:
             claim += f", with probability {self.confidence:g} for this very calibration set"
         scope = "Coverage is over the prior that made the calibration rows"
         if self.dropped:
             scope += f", and for valid simulations only ({self.dropped:,} were dropped)"
-        return {
-            "exact": f"exact (finite-sample): {claim}. {scope}.",
-            "approximate": (
-                f"approximate: coverage is close to {level}, but the same rows shaped the rule "
-                f"and set its cutoffs (--split gives the exact guarantee). {scope}."
-            ),
-            "none": f"none: {self.method} is a baseline, not conformal calibration. {scope}.",
-        }[self.targets[target].guarantee]
+        if guarantee == "none":
+            return f"none: {self.method} is a baseline, not conformal calibration. {scope}."
+        if guarantee == "approximate":
+            claim = (
+                f"coverage is close to {level}, but the same rows shaped the rule and set its "
+                "cutoffs (--split gives the exact guarantee)"
+            )
+        if self.caveats:
+            return f"in doubt: see the caveats. Only if they do not apply, {claim}. {scope}."
+        return f"{guarantee}{' (finite-sample)' * (guarantee == 'exact')}: {claim}. {scope}."
 
     def _stored(self) -> tuple[Header, Arrays]:
         arrays = {"row_hashes": self.row_hashes, "typical_features": self.typical_features}
@@ -97,9 +138,17 @@ class Calibrator:
                 "raw_coverage": calibrated.raw_coverage,
             }
         settings = {name: getattr(self, name) for name in _PLAIN_FIELDS}
-        settings |= {"recipe": self.recipe.to_json(), "targets": targets}
+        settings |= {"recipe": self.recipe.to_json(), "targets": targets, "caveats": self.caveats}
+        if self.parameters is not None:
+            settings[GROUP], own = self.parameters.state()
+            arrays |= nest(GROUP, own)
         return Header("calibrator", settings, self.provenance), arrays
 
 
 def as_calibrator(source: Calibrator | PathLike) -> Calibrator:
+    if not isinstance(source, Calibrator | str | os.PathLike):
+        raise InputError(
+            "A calibrator is what calibrate() returned or the path of a calibrator file, not "
+            f"{type(source).__name__}."
+        )
     return source if isinstance(source, Calibrator) else Calibrator.load(source)

@@ -1,6 +1,6 @@
 """The scores file: one line of summaries per scored simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Arrays, PathLike
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.parameters.marginals import GROUP, LEVELS, Marginals
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import Scored, knot_ranks
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
@@ -25,6 +26,7 @@ class Origin:
     rows: int  # in this shard
     dropped: int  # from the whole input, because x was NaN or infinite
     flagged: int  # in this shard
+    caveats: Sequence[str] = field(default=(), compare=False)  # found in reading the whole input
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Scores:
     origins: tuple[Origin, ...]
     provenance: Provenance
     read: Callable[[], Arrays] = field(repr=False, compare=False)
+    doubts: tuple[str, ...] = ()  # the caveats that the scored rows show
 
     @classmethod
     def load(cls, path: PathLike) -> "Scores":
@@ -43,6 +46,7 @@ class Scores:
         with damage_in(path):
             recipe = Recipe.from_json(header.settings["recipe"])
             origins = tuple(Origin(**origin) for origin in header.settings["origins"])
+            doubts = tuple(header.settings.get("doubts", ()))
             n = sum(origin.rows for origin in origins)
 
         def read() -> Arrays:
@@ -53,10 +57,10 @@ class Scores:
                 _check(arrays, recipe, n)
             return arrays
 
-        return cls(str(path), recipe, origins, header.provenance, read)
+        return cls(str(path), recipe, origins, header.provenance, read, doubts)
 
     def save(self, output: PathLike, force: bool = False) -> None:
-        header = scores_header(self.recipe, self.origins, self.provenance)
+        header = scores_header(self.recipe, self.origins, self.provenance, self.doubts)
         write_stored(output, header, self.arrays, force)
 
     @cached_property
@@ -66,6 +70,10 @@ class Scores:
 
     def table(self, target: str = "joint") -> Scored:
         return Scored.of(self.arrays, self.recipe, target)
+
+    def marginals(self) -> Marginals | None:
+        """None for scores of format version 1."""
+        return Marginals.of(self.arrays, self.recipe) if self.recipe.marginal_bounds else None
 
     def fingerprint(self) -> str:
         scores = [f"{target.group}/score" for target in self.recipe.targets]
@@ -79,17 +87,31 @@ class Scores:
         return sum({origin.simulations: origin.dropped for origin in self.origins}.values())
 
     @property
+    def caveats(self) -> tuple[str, ...]:
+        """All that puts a guarantee from these rows in doubt."""
+        read = (caveat for origin in self.origins for caveat in origin.caveats)
+        return (*dict.fromkeys(read), *self.doubts)
+
+    @property
     def flagged(self) -> int:
         return sum(origin.flagged for origin in self.origins)
 
 
-def scores_header(recipe: Recipe, origins: tuple[Origin, ...], provenance: Provenance) -> Header:
-    settings = {"recipe": recipe.to_json(), "origins": [asdict(origin) for origin in origins]}
+def scores_header(
+    recipe: Recipe, origins: tuple[Origin, ...], provenance: Provenance, doubts: tuple[str, ...]
+) -> Header:
+    settings = {
+        "recipe": recipe.to_json(),
+        "origins": [asdict(origin) for origin in origins],
+        "doubts": doubts,
+    }
     attributes: dict[str, dict[str, Any]] = {}
     for target in recipe.targets:
         attributes[target.group] = {"names": list(target.labels), "score": target.score}
         levels = knot_ranks(recipe.draws) / (recipe.draws + 1)
         attributes[f"{target.group}/score_quantiles"] = {"levels": levels}
+    if recipe.marginal_bounds:
+        attributes[f"{GROUP}/quantiles"] = {"levels": LEVELS}
     return Header("scores", settings, provenance, attributes)
 
 
@@ -97,6 +119,8 @@ def _check(arrays: Arrays, recipe: Recipe, n: int) -> None:
     for name in ("row", "row_hash", *arrays):
         if len(arrays[name]) != n:
             raise ValueError(f"/{name} has {len(arrays[name]):,} rows, not {n:,}")
+    if recipe.marginal_bounds:
+        Marginals.of(arrays, recipe)
     for target in recipe.targets:
         table = Scored.of(arrays, recipe, target.name)
         if table.score_quantiles.shape != (n, len(table.levels)) or table.score.ndim != 1:

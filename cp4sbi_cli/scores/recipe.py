@@ -3,7 +3,10 @@
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
 from cp4sbi_cli import limits
+from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.scores.table import CUSTOM, SCORES
 from cp4sbi_cli.scores.targets import Target
@@ -42,13 +45,28 @@ class Recipe:
     sampler: int = 1  # the revision of the posterior's sampler, or of the thinning of stored draws
     x_dtype: str = "float32"  # in which the posterior is given x
     bounds: tuple[tuple[float | None, float | None], ...] | None = None  # of the prior, if stated
+    # The prior's ends for each column of the joint target, where rows keep those columns' quantiles.
+    marginal_bounds: tuple[tuple[float | None, float | None], ...] | None = field(
+        default=None, compare=False
+    )
 
     def __post_init__(self) -> None:
-        total = self.draws + self.fit_draws
         limits.check("--draws", max(self.draws, self.fit_draws), limits.DRAWS)
-        limits.check("Draws × parameters per row", total * len(self.names), limits.DRAW_VALUES)
+        values = self.all_draws * len(self.names)
+        limits.check("Draws × parameters per row", values, limits.DRAW_VALUES)
         if unknown := {target.score for target in self.targets} - {*SCORES, CUSTOM}:
             raise InputError(f"The score {min(unknown)} is newer than this release. Upgrade.")
+
+    @property
+    def all_draws(self) -> int:
+        return self.draws + self.fit_draws
+
+    @property
+    def joint_bounds(self) -> Array:
+        """(k, 2) `marginal_bounds`, infinite where none is known."""
+        unknown = [(None, None)] * len(self.targets[0].columns)
+        ends = np.array(self.marginal_bounds or unknown, dtype=float)
+        return np.where(np.isnan(ends), [-np.inf, np.inf], ends)
 
     def target(self, name: str) -> Target:
         for target in self.targets:

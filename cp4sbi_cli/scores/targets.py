@@ -11,6 +11,7 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 
 JOINT = "joint"
+_SINGLES = "singles"
 
 # A column of the posterior's θ, or an expression in its parameters' names.
 Column = int | str
@@ -60,8 +61,10 @@ def _transformed(expression: str, theta: Array, names: tuple[str, ...]) -> Array
     return values
 
 
-def find_columns(params: Sequence[str | int], names: Sequence[str]) -> list[int]:
-    """The columns that `--params` names, by name or by index from 0."""
+def find_columns(
+    params: Sequence[str | int], names: Sequence[str], flag: str = "--params"
+) -> list[int]:
+    """The columns that an option names, by name or by index from 0."""
     columns = []
     for param in (str(param).strip() for param in params):
         if param in names:
@@ -70,16 +73,19 @@ def find_columns(params: Sequence[str | int], names: Sequence[str]) -> list[int]
             columns.append(int(param))
         else:
             raise InputError(
-                f"--params: there is no parameter {param!r}. Choose from {', '.join(names[:20])}, "
+                f"{flag}: there is no parameter {param!r}. Choose from {', '.join(names[:20])}, "
                 f"or an index from 0 to {len(names) - 1}."
             )
     if len(set(columns)) < len(columns):
-        raise InputError("--params names a parameter twice.")
+        raise InputError(f"{flag} names a parameter twice.")
     return columns
 
 
 def target_columns(
-    names: tuple[str, ...], chosen: Sequence[int], transforms: Sequence[str], marginals: bool
+    names: tuple[str, ...],
+    chosen: Sequence[int],
+    transforms: Sequence[str],
+    marginals: bool | Sequence[str],
 ) -> dict[str, dict[str, Column]]:
     """Target name → label → column: the joint one, then any singles and pairs."""
     joint: dict[str, Column] = {
@@ -91,12 +97,28 @@ def target_columns(
             raise InputError(f"--transform: the name {label} is taken. Choose another.")
         expressions.parse(expression, names)
         joint[label] = expression
+    subsets = _subsets(tuple(joint), marginals)
+    limits.check("--marginals: the number of targets", len(subsets) + 1, limits.TARGETS)
     targets = {JOINT: joint}
-    if marginals:
-        count = len(joint) * (len(joint) + 1) // 2 + 1
-        limits.check("--marginals: the number of targets", count, limits.TARGETS)
-        for labels in (*itertools.combinations(joint, 1), *itertools.combinations(joint, 2)):
-            targets[",".join(labels)] = {label: joint[label] for label in labels}
-        if len(targets) < count:
-            raise InputError(f"--marginals: rename the parameter called {JOINT} or with a comma.")
+    for labels in subsets:
+        targets[",".join(labels)] = {label: joint[label] for label in labels}
+    if len(targets) <= len(subsets):
+        raise InputError(f"--marginals: rename the parameter called {JOINT} or with a comma.")
     return targets
+
+
+def _subsets(labels: tuple[str, ...], asked: bool | Sequence[str]) -> list[tuple[str, ...]]:
+    """The singles, then the pairs. A pair brings its singles, as a corner plot needs them."""
+    if not asked:
+        return []
+    every = [*itertools.combinations(labels, 1), *itertools.combinations(labels, 2)]
+    if asked is True:
+        return every
+    chosen: set[tuple[str, ...]] = set()
+    for text in [asked] if isinstance(asked, str) else asked:
+        if text == _SINGLES and text not in labels:
+            chosen.update(every[: len(labels)])
+            continue
+        group = [labels[j] for j in sorted(find_columns(text.split(","), labels, "--marginal"))]
+        chosen.update(itertools.combinations(group, 1), itertools.combinations(group, 2))
+    return [subset for subset in every if subset in chosen]

@@ -3,22 +3,35 @@
 import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, PathLike
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.metrics.doubts import first_of_each
+from cp4sbi_cli.pipeline.rows.doubts import has_repeated_theta
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
 from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.provenance import Provenance
 
 ScoresSource: TypeAlias = Scores | PathLike | Sequence[Scores | PathLike]
 
 
 def listed(source: ScoresSource) -> list[Scores | PathLike]:
-    return [source] if isinstance(source, Scores | str | os.PathLike) else list(source)
+    parts = (
+        list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
+    )
+    for part in parts:
+        if not isinstance(part, Scores | str | os.PathLike):
+            raise InputError(
+                f"Scores are what score() returned, the path of a scores file, or a list of "
+                f"those, not {type(part).__name__}. Score the simulations first."
+            )
+    return parts  # type: ignore[return-value]
 
 
 def pool_scores(source: ScoresSource) -> Scores:
@@ -32,13 +45,34 @@ def pool_scores(source: ScoresSource) -> Scores:
     _check_shards(parts)
     if len(parts) == 1:
         return parts[0]
-    arrays = join_blocks([part.read() for part in parts])
+    recipe, read = parts[0].recipe, [part.read() for part in parts]
+    if not all(part.recipe.marginal_bounds for part in parts):
+        recipe = replace(recipe, marginal_bounds=None)
+    shared = set.intersection(*map(set, read))
+    arrays = join_blocks([{k: a for k, a in one.items() if k in shared} for one in read])
     _check_apart(parts, arrays["row_hash"])
     origins = tuple(origin for part in parts for origin in part.origins)
     label = f"{parts[0].label} and {len(parts) - 1} more"
     inputs = {f"simulations {i}": s for i, s in enumerate(sorted({o.simulations for o in origins}))}
     provenance = Provenance(inputs, parts[0].recipe.seed)
-    return Scores(label, parts[0].recipe, origins, provenance, lambda: arrays)
+    return Scores(label, recipe, origins, provenance, lambda: arrays)
+
+
+def one_row_per_theta(scores: Scores) -> Scores:
+    """The first row of each θ. Which that is does not depend on its x or its score."""
+    if not has_repeated_theta(scores.arrays, scores.recipe):
+        log.info("%s: θ repeats no more than by chance, so every row is kept.", scores.label)
+        return scores
+    kept = first_of_each(scores.arrays[f"{scores.recipe.target(JOINT).group}/theta"])
+    log.info(f"Kept {len(kept):,} of {len(scores):,} rows: one for each θ.")
+    arrays, origins, start = {name: array[kept] for name, array in scores.arrays.items()}, [], 0
+    for origin in scores.origins:
+        own = (kept >= start) & (kept < start + origin.rows)
+        origins.append(
+            replace(origin, rows=int(own.sum()), flagged=int(arrays["flagged"][own].sum()))
+        )
+        start += origin.rows
+    return replace(scores, origins=tuple(origins), read=lambda: arrays)
 
 
 def reused_rows(earlier: Array, later: Array) -> int:

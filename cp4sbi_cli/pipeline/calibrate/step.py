@@ -11,11 +11,20 @@ from cp4sbi_cli.methods.cutoffs import raw_cutoffs
 from cp4sbi_cli.methods.protocol import Options, UnsupportedLevel
 from cp4sbi_cli.methods.quantile import supported_rank
 from cp4sbi_cli.methods.table import METHODS
-from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, listed, pool_scores, reused_rows
+from cp4sbi_cli.parameters.rule import ParameterRule, fit_parameters
+from cp4sbi_cli.pipeline.calibrate.merging import (
+    ScoresSource,
+    listed,
+    one_row_per_theta,
+    pool_scores,
+    reused_rows,
+)
+from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import files_behind
 from cp4sbi_cli.results.calibrator import Calibrated, Calibrator
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.scores.summaries import Scored
+from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.atomic import check_output
 from cp4sbi_cli.storage.provenance import Provenance
 
@@ -33,11 +42,12 @@ def calibrate(
     cross_fit: bool = False,
     learn_from: ScoresSource | None = None,
     groups: Sequence[str] = (),
+    one_per_theta: bool = False,
     seed: int = 0,
     output: PathLike | None = None,
     force: bool = False,
 ) -> Calibrator:
-    """Fit, for each target, the cutoff t(x) that gives coverage 1 − α.
+    """Fit, for each target, the cutoff t(x) that gives coverage 1 − α; and each parameter's interval.
 
     `scores` is what `score` returned, a scores file, or several of either. The other arguments
     are the options of `cp4sbi calibrate`.
@@ -51,11 +61,15 @@ def calibrate(
         check_output(output, force, files_behind(*sources))
     pooled = pool_scores(scores)
     learning = None if learn_from is None else _learning_rows(pooled, learn_from)
+    used = {"scores": pooled} | ({} if learning is None else {"learn_from": learning})
+    if one_per_theta:
+        pooled = one_row_per_theta(pooled)
+    # Found again: sets that are sound apart may not be together, and version 1 stored none.
+    caveats = replace(pooled, doubts=doubts_of([pooled.arrays], pooled.recipe)).caveats
     targets = {
         target.name: _calibrate_target(pooled, learning, target.name, method, options)
         for target in pooled.recipe.targets
     }
-    used = {"scores": pooled} | ({} if learning is None else {"learn_from": learning})
     inputs = {name: rows.fingerprint() for name, rows in used.items()}
     typical = np.random.default_rng(seed).permutation(len(pooled))[:_TYPICAL_ROWS]
     calibrator = Calibrator(
@@ -71,7 +85,12 @@ def calibrate(
         typical_features=pooled.table().features[typical],
         provenance=Provenance({**inputs, "posterior": pooled.recipe.posterior}, seed),
         label=method if output is None else str(output),
+        caveats=caveats,
+        parameters=_calibrate_parameters(pooled, learning, options),
     )
+    for caveat in caveats:
+        log.warning("%s", caveat)
+    calibrator.warn_of_too_few(alpha)
     if output is not None:
         calibrator.save(output, force)
     return calibrator
@@ -126,6 +145,21 @@ def _calibrate_target(
             "everything. Check the posterior, or use --score kde."
         )
     return Calibrated(fitted.rule, fitted.guarantee, fitted.notes, _raw(table, options.alpha))
+
+
+def _calibrate_parameters(
+    pooled: Scores, learning: Scores | None, options: Options
+) -> ParameterRule | None:
+    rows, other = pooled.marginals(), None if learning is None else learning.marginals()
+    if rows is None or rows.flagged.all():
+        return None
+    return fit_parameters(
+        rows.take(~rows.flagged),
+        None if other is None else other.take(~other.flagged),
+        pooled.recipe.target(JOINT).labels,
+        pooled.recipe.joint_bounds,
+        options,
+    )
 
 
 def _unflagged(table: Scored) -> Scored:

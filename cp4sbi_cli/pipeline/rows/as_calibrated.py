@@ -32,6 +32,7 @@ class Opened:
     rows: Rows
     kept: Array  # the numbers of its valid rows
     dropped: int
+    caveats: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Replay:
                 columns=columns if info.has_theta else None,
                 nan_padding=self.posterior is not None and self.posterior.info.nan_padding,
             )
-            yield Opened(scorer, rows, screened.kept, screened.dropped)
+            yield Opened(scorer, rows, screened.kept, screened.dropped, screened.caveats)
 
 
 def by_name(label: str, found: Sequence[str], wanted: Sequence[str]) -> tuple[int, ...]:
@@ -162,7 +163,7 @@ def _custom_score(recipe: Recipe, label: str, spec: str | None) -> UserCode | No
 
 
 def _check_stored(recipe: Recipe, info: RowsInfo, needs_truth: bool) -> None:
-    needed = recipe.draws + recipe.fit_draws
+    needed = recipe.all_draws
     if info.n_draws < needed:
         raise InputError(
             f"{info.label} has {info.n_draws:,} draws per row, but the calibrator was made from "

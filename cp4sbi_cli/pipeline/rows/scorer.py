@@ -10,6 +10,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.inputs.rows import Block
+from cp4sbi_cli.parameters.marginals import GROUP, summarise_marginals
 from cp4sbi_cli.posteriors.drawing import Drawn, canonical_bytes, draw, row_rng
 from cp4sbi_cli.posteriors.plugin import UserCode, call_user
 from cp4sbi_cli.posteriors.protocol import Conditional, Posterior, Prior
@@ -18,7 +19,7 @@ from cp4sbi_cli.scores.protocol import Evidence, ScoreFunction
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
 from cp4sbi_cli.scores.table import CUSTOM, LOG_DENSITIES, SCORES
-from cp4sbi_cli.scores.targets import Target
+from cp4sbi_cli.scores.targets import JOINT, Target
 
 # Of draws held at once while a block is summarised.
 _VALUES_IN_MEMORY = 2**19
@@ -136,6 +137,10 @@ class Scorer:
         for target in self.recipe.targets:
             seen = [row.targets[target.name] for row in rows]
             arrays |= nest(target.group, self._summarise_target(target, seen))
+        if self.recipe.marginal_bounds is not None:
+            joint, names = self.recipe.target(JOINT), self.recipe.names
+            draws = [None if r.drawn.flagged else joint.values(r.drawn.theta, names) for r in rows]
+            arrays |= nest(GROUP, summarise_marginals(draws, arrays[f"{joint.group}/theta"]))
         return arrays
 
     def _summarise_target(self, target: Target, seen: Sequence[RowTarget]) -> Arrays:

@@ -1,7 +1,8 @@
 """Settling a recipe from the user's request, the posterior and the simulations."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.rows import Block, RowsInfo
@@ -24,7 +25,7 @@ class Request:
     draws: int
     params: Sequence[str | int]
     transforms: Sequence[str]
-    marginals: bool
+    marginals: bool | Sequence[str]
     tails: tuple[float, ...] | None
     unnormalised: bool
     seed: int
@@ -122,7 +123,9 @@ def plan(
         probe=plugin_probe(posterior, first.x[0]) if posterior else None,
     )
     draw_columns = None if posterior else stored_columns(recipe, info, parameters.columns)
-    return Scorer(recipe, posterior, custom, parameters.columns, draw_columns)
+    scorer = Scorer(recipe, posterior, custom, parameters.columns, draw_columns)
+    ends = ([float(v) if math.isfinite(v) else None for v in s] for s in scorer.bounds(targets[0]))
+    return replace(scorer, recipe=replace(recipe, marginal_bounds=tuple(zip(*ends, strict=True))))
 
 
 def _stored_density(info: RowsInfo, first: Block) -> Density:

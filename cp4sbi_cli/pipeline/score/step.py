@@ -16,6 +16,7 @@ from cp4sbi_cli.inputs.reader import open_rows, source_paths
 from cp4sbi_cli.inputs.rows import Block, Expected, Rows, Source
 from cp4sbi_cli.inputs.screening import screen
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
+from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
 from cp4sbi_cli.pipeline.score.request import Request, find_parameters, plan
@@ -36,7 +37,7 @@ def score(
     draws: int = 1000,
     params: Sequence[str | int] = (),
     transforms: Sequence[str] = (),
-    marginals: bool = False,
+    marginals: bool | Sequence[str] = False,
     tails: tuple[float, ...] | None = None,
     unnormalised: bool = False,
     seed: int = 0,
@@ -50,9 +51,10 @@ def score(
 ) -> Scores:
     """Score held-out simulations under a posterior.
 
-    `simulations` is a path, several, or a mapping with "theta" (N, d) and "x" (N, …). Without
-    `posterior` it also holds "draws" (N, S, d). With `output`, rows stream to that file in
-    flat memory. The other arguments are the options of `cp4sbi score`.
+    `simulations` is a path, several, a pair (theta, x), or a mapping with "theta" (N, d) and "x"
+    (N, …). Without `posterior` the mapping also holds "draws" (N, S, d). With `output`, rows stream
+    to that file in flat memory. `marginals` is True for all, or a list such as ["a,b", "singles"].
+    The other arguments are the options of `cp4sbi score`.
     """
     params = params.split(",") if isinstance(params, str) else params
     transforms = [transforms] if isinstance(transforms, str) else transforms
@@ -65,7 +67,7 @@ def score(
     with open_rows(simulations, "simulations", _expected(model), reading) as rows:
         opened = _prepare(rows, model, request)
         opened = replace(opened, kept=_shard_of(opened.kept, index, shards))
-        origin = Origin(rows.fingerprint(), index, shards, len(opened.kept), opened.dropped, 0)
+        origin = origin_of(opened, index, shards)
         if output is None:
             scores = score_in_memory(opened, origin, execution)
         else:
@@ -76,7 +78,15 @@ def score(
             "Such a row's region is the prior's whole support.",
             *(f"{scores.flagged:,}", f"{len(scores):,}"),
         )
+    for doubt in scores.doubts:
+        log.warning("%s", doubt)
     return scores
+
+
+def origin_of(opened: Opened, index: int = 0, shards: int = 1) -> Origin:
+    """Before scoring, which counts the flagged rows."""
+    simulations = opened.rows.fingerprint()
+    return Origin(simulations, index, shards, len(opened.kept), opened.dropped, 0, opened.caveats)
 
 
 def score_in_memory(opened: Opened, origin: Origin, execution: Execution) -> Scores:
@@ -84,7 +94,8 @@ def score_in_memory(opened: Opened, origin: Origin, execution: Execution) -> Sco
     arrays = join_blocks(list(blocks))
     origin = replace(origin, flagged=int(arrays["flagged"].sum()))
     label, recipe = opened.rows.info.label, opened.scorer.recipe
-    return Scores(label, recipe, (origin,), _provenance(opened, origin), lambda: arrays)
+    made, doubts = _provenance(opened, origin), doubts_of([arrays], recipe)
+    return Scores(label, recipe, (origin,), made, lambda: arrays, doubts)
 
 
 def _expected(model: Posterior | None) -> Expected:
@@ -105,7 +116,7 @@ def _prepare(rows: Rows, model: Posterior | None, request: Request) -> Opened:
         nan_padding=nan_padding,
     )
     scorer = plan(request, parameters, rows.info, model, first)
-    return Opened(scorer, rows, screened.kept, screened.dropped)
+    return Opened(scorer, rows, screened.kept, screened.dropped, screened.caveats)
 
 
 def _first_valid(rows: Rows, nan_padding: bool) -> Block:
@@ -152,7 +163,8 @@ def _score_to_file(
                 journal.append(block)
                 flagged += int(block["flagged"].sum())
         origin = replace(origin, flagged=flagged)
-        header = scores_header(recipe, (origin,), _provenance(opened, origin))
+        doubts = doubts_of(journal.blocks(), recipe)
+        header = scores_header(recipe, (origin,), _provenance(opened, origin), doubts)
         write_blocks(output, header, origin.rows, journal.blocks(), force)
     return Scores.load(output)
 

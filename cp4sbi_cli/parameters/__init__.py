@@ -1,0 +1,1 @@
+"""Each parameter on its own: a calibrated median, interval and draws. See docs/intervals.md."""

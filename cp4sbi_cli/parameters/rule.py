@@ -1,0 +1,202 @@
+"""Intervals by split conformal prediction, each tail of each parameter on its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array, Arrays, nest, unnest
+from cp4sbi_cli.methods.protocol import Guarantee, Leaf, Options, State
+from cp4sbi_cli.methods.quantile import conformal_rank, rows_needed
+from cp4sbi_cli.parameters.correction import Correction, frame_of
+from cp4sbi_cli.parameters.marginals import Marginals
+from cp4sbi_cli.parameters.transport import Transport
+
+_FEWEST_TO_SPLIT, _LEARNING_SHARE = 300, 0.4
+_FEWEST_TO_LEARN, _MOST_TO_LEARN, _MOST_TO_CUT = 30, 8_000, 50_000
+# A correction's size grows with the square of the number of parameters.
+_MOST_CORRECTED = 100
+_ROWS_AT_ONCE = 1_024
+# Ends move out by this many residuals, so that rounding cannot break a tie the wrong way.
+_SLACK = 1e-9
+
+
+@dataclass(frozen=True)
+class ParameterRule:
+    """It keeps the n cutting rows' residuals, so it serves any α, and its intervals nest."""
+
+    names: tuple[str, ...]
+    bounds: Array  # (k, 2) of the prior; infinite where none is known
+    whole: Array  # (k,) the parameters that take whole numbers only
+    correction: Correction | None
+    # Sorted. A value is below an end if its last residual is, and above one if its first is.
+    lower: Array  # (k, n) the last residuals
+    upper: Array  # (k, n) the first
+    largest: Array  # (n,) how far out each row's worst parameter is
+    confidence: float | None
+    transport: Transport
+    # At the calibrator's α, on the calibration rows:
+    raw_coverage: Array  # (k,) of the posterior's own intervals
+    growth: Array  # (k,) the median of calibrated over raw length; NaN if it has none
+
+    guarantee: Guarantee = "exact"
+
+    def __post_init__(self) -> None:
+        if not self.lower.shape == self.upper.shape == (len(self.names), len(self.largest)):
+            raise ValueError("its parameters and their residuals disagree")
+
+    @classmethod
+    def from_state(cls, state: State) -> "ParameterRule":
+        settings, arrays = state
+        learned = unnest("correction", arrays)
+        return cls(
+            names=tuple(settings["names"]),
+            confidence=settings["confidence"],
+            correction=Correction.from_arrays(learned) if learned else None,
+            transport=Transport(**unnest("transport", arrays)),
+            **{name: array for name, array in arrays.items() if "/" not in name},  # type: ignore[arg-type]
+        )
+
+    def state(self) -> State:
+        arrays: Arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays |= nest("transport", vars(self.transport))
+        arrays |= nest("correction", self.correction.arrays() if self.correction else {})
+        return {"names": self.names, "confidence": self.confidence}, arrays
+
+    def leaf(self, alpha: float, simultaneous: bool = False) -> Leaf | None:
+        """The rows and the rank behind an interval's coverage; None if they are too few for α."""
+        n, outside = len(self.largest), self._outside(alpha)
+        outside -= 0 if simultaneous else outside % 2
+        return Leaf("all x", n, n + 1 - outside, 0.0, "residual") if outside else None
+
+    def intervals(self, rows: Marginals, alpha: float, simultaneous: bool = False) -> Array:
+        """(N, k, 2). They are the prior's bounds for a flagged row, or with too few rows for α."""
+        ends = self._values(rows, self.ends(alpha, simultaneous))
+        low, high = ends[..., 0], ends[..., 1]
+        inward = np.stack([np.ceil(low), np.floor(high)], axis=-1)
+        # Where no whole number lies between the ends, the two nearest are the honest answer.
+        ends = np.where(self.whole[:, None], np.sort(inward, axis=-1) + 0.0, ends)
+        return np.where(rows.flagged[:, None, None], self.bounds, ends)
+
+    def medians(self, rows: Marginals) -> Array:
+        """(N, k); NaN for a flagged row."""
+        middle = np.median((self.lower + self.upper) / 2, axis=1)
+        values = self._values(rows, middle[:, None])[..., 0]
+        return np.where(self.whole, np.rint(values), values)
+
+    def errors(self, rows: Marginals, alpha: float, simultaneous: bool = False) -> Array:
+        """(N, k, 2) each end's standard error over calibration sets, from the ranks around it."""
+        n, outside = len(self.largest), self._outside(alpha)
+        beyond = outside if simultaneous else outside // 2
+        if beyond < 2:
+            return np.full((*rows.theta.shape, 2), np.nan)
+        sd = np.sqrt(beyond * (1 - beyond / (n + 1)))
+        steps = np.clip([beyond - np.ceil(2 * sd), beyond + np.ceil(2 * sd)], 1, n).astype(int)
+        outer, inner = (
+            self._values(rows, self._together(step) if simultaneous else self._apart(step))
+            for step in steps
+        )
+        return np.abs(outer - inner) * sd / (steps[1] - steps[0])
+
+    def ends(self, alpha: float, simultaneous: bool = False) -> Array:
+        """(k, 2) the residuals at which the intervals end."""
+        outside = self._outside(alpha)
+        apart = self._apart(outside // 2)
+        if not simultaneous:
+            return apart
+        ends = self._together(outside)
+        if outside < 2:
+            return ends
+        # Never inside a parameter's own interval, so that the median lies within it too.
+        return np.column_stack([np.minimum(ends, apart)[:, 0], np.maximum(ends, apart)[:, 1]])
+
+    def _outside(self, alpha: float) -> int:
+        """Of the n + 1 gaps between the residuals, those that may be left out."""
+        n = len(self.largest)
+        return max(n + 1 - conformal_rank(n, alpha, self.confidence), 0)
+
+    def _apart(self, beyond: int) -> Array:
+        if not beyond:
+            return np.tile([-np.inf, np.inf], (len(self.names), 1))
+        return np.column_stack(
+            [self.lower[:, beyond - 1] - _SLACK, self.upper[:, -beyond] + _SLACK]
+        )
+
+    def _together(self, beyond: int) -> Array:
+        reach = max(self.largest[-beyond], 0) + _SLACK if beyond else np.inf
+        return np.tile([-reach, reach], (len(self.names), 1))
+
+    def _values(self, rows: Marginals, residuals: Array) -> Array:
+        """(k, m) → (N, k, m), cut to the prior; NaN for a flagged row."""
+
+        def place(part: Marginals) -> Array:
+            frame = frame_of(part, self.correction)
+            return frame.curves.at(frame.z(residuals))
+
+        values = np.full((len(rows), *residuals.shape), np.nan)
+        if not rows.flagged.all():
+            values[~rows.flagged] = in_parts(place, rows.take(~rows.flagged))
+        return values.clip(self.bounds[:, :1], self.bounds[:, 1:])
+
+
+def fit_parameters(
+    rows: Marginals,
+    other: Marginals | None,
+    names: tuple[str, ...],
+    bounds: Array,
+    options: Options,
+) -> ParameterRule:
+    """From unflagged rows. `other` rows, if there are any, learn the correction in their stead."""
+    # The same division for every --seed: another one would only add noise to the ends.
+    rng = np.random.default_rng(0)
+    rows = rows.take(rng.permutation(len(rows))[: _MOST_TO_LEARN + _MOST_TO_CUT])
+    learning, cutting = _divided(rows, other, options, rng)
+    correction = None if learning is None else Correction.learn(learning, rng)
+
+    spans = in_parts(lambda r: np.stack(frame_of(r, correction).span(r.theta), axis=-1), cutting)
+    first, last = spans[..., 0], spans[..., 1]
+    levels = in_parts(partial(Transport.stretched, correction, bounds, rng), rows)
+    rule = ParameterRule(
+        names=names,
+        bounds=bounds,
+        # Every large float32 is a whole number.
+        whole=((rows.theta == np.rint(rows.theta)) & (np.abs(rows.theta) < 2**20)).all(axis=0),
+        correction=correction,
+        lower=np.sort(last.T, axis=1),
+        upper=np.sort(first.T, axis=1),
+        largest=np.sort(np.maximum(first, -last).max(axis=1)),
+        confidence=options.confidence,
+        transport=Transport.learn(levels),
+        raw_coverage=rows.raw_covered(options.alpha).mean(axis=0),
+        growth=np.full(len(names), np.nan),
+    )
+    return replace(rule, growth=_growth(rule, rows.take(slice(2_000)), options.alpha))
+
+
+def in_parts(function: Callable[[Marginals], Array], rows: Marginals) -> Array:
+    """A function of each row alone, applied to a few at a time to keep memory flat."""
+    starts = range(0, len(rows), _ROWS_AT_ONCE)
+    return np.concatenate([function(rows.take(slice(i, i + _ROWS_AT_ONCE))) for i in starts])
+
+
+def _divided(
+    rows: Marginals, other: Marginals | None, options: Options, rng: np.random.Generator
+) -> tuple[Marginals | None, Marginals]:
+    """The rows that learn and those that cut. Only their numbers decide."""
+    if rows.theta.shape[1] > _MOST_CORRECTED:
+        return None, rows
+    if other is not None and len(other) >= _FEWEST_TO_LEARN:
+        return other.take(rng.permutation(len(other))[:_MOST_TO_LEARN]), rows
+    spare = len(rows) - 4 * rows_needed(options.alpha / 2, options.confidence)
+    count = min(round(_LEARNING_SHARE * len(rows)), _MOST_TO_LEARN, spare)
+    if count < _LEARNING_SHARE * _FEWEST_TO_SPLIT:
+        return None, rows
+    return rows.take(slice(count)), rows.take(slice(count, None))
+
+
+def _growth(rule: ParameterRule, rows: Marginals, alpha: float) -> Array:
+    lengths, raw = np.diff(rule.intervals(rows, alpha))[..., 0], rows.raw_lengths(alpha)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = np.median(np.where(lengths == raw, 1.0, lengths / raw), axis=0)
+    return np.where(np.isfinite(growth), growth, np.nan)
