@@ -33,6 +33,7 @@ class RegionSettings:
     uniform: bool
     atypical_below: float | None  # the p-value that flags an observation
     recipe: Recipe = field(repr=False)
+    volume: bool = True  # False: none was asked for
 
     @property
     def targets(self) -> tuple[Target, ...]:

@@ -34,6 +34,7 @@ class Plan:
     samples: int | None  # None: the draws that are inside
     uniform: bool
     extents: bool
+    volume: bool = True
 
 
 def levels(calibrator: Calibrator, alpha: float | Sequence[float] | None) -> tuple[float, ...]:
