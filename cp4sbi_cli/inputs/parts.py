@@ -47,6 +47,11 @@ class Part:
             return values[np.arange(len(rows))[:, None], weights.choose(rows)]
         return values
 
+    def effective_draws(self, rows: Array) -> Array:
+        """(B,) increasing row numbers → (B,) how many draws the weighted ones are worth."""
+        counts = [weights.effective(rows) for weights in self.weights.values()]
+        return np.min([np.full(len(rows), np.inf), *counts], axis=0)
+
     def release(self) -> None:
         """Forget the rows that were read ahead."""
         for field in (*self.fields.values(), *(each.field for each in self.weights.values())):

@@ -20,7 +20,7 @@ from cp4sbi_cli.inputs.parts import Part, build_part
 from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.rows import Expected, Role, Rows, Source
 from cp4sbi_cli.inputs.sources import source_paths, source_tree
-from cp4sbi_cli.inputs.stacking import StackedRows
+from cp4sbi_cli.inputs.stacking import StackedRows, aligned
 from cp4sbi_cli.storage.hdf5 import allow_open_files
 
 __all__ = ["open_rows", "source_paths", "typed_observation"]
@@ -48,7 +48,7 @@ def open_rows(
             roots = [source_tree(label, source, request)]
         with _notes_once():
             parts = _parts(gather(roots, request), request)
-        yield StackedRows(parts, expected.x_shape)
+        yield StackedRows(parts, expected)
 
 
 def typed_observation(text: str) -> Source:
@@ -97,7 +97,10 @@ def _parts(files: list[Found], request: Request) -> list[Part]:
     later = replace(request, expected=expected)
     mirrored = any(field.layout.row_axis for field in (theta, x) if field is not None)
     rest = [_mirrored(file) if mirrored else file for file in files[1:]]
-    return [first, *(build_part(file.label, file.variables, later) for file in rest)]
+    return [
+        first,
+        *(aligned(build_part(file.label, file.variables, later), first) for file in rest),
+    ]
 
 
 def _mirrored(file: Found) -> Found:

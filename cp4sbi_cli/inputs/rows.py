@@ -29,6 +29,7 @@ class Expected:
     names: tuple[str, ...] | None = None
     x_names: tuple[str, ...] | None = None
     draws: bool = False  # the input must carry the posterior as stored draws
+    x_dtype: str = "float32"  # or "float64"
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,13 @@ class Block:
     """Some rows in memory. What the input lacks, or its role does not need, is None."""
 
     row: Array  # (B,) int64 row numbers in the whole input
-    x: Array  # (B, …) float32; (B, 0) for points
+    x: Array  # (B, …) of `Expected.x_dtype`; (B, 0) for points
     theta: Array | None = None  # (B, d) float64
     draws: Array | None = None  # (B, S, d) float64, equally weighted
     draws_log_prob: Array | None = None  # (B, S)
     theta_log_prob: Array | None = None  # (B,)
     reference_draws: Array | None = None  # (B, K, d) float64
+    effective_draws: Array | None = None  # (B,) behind draws that were resampled; else inf
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class RowsInfo:
     has_draws_log_prob: bool
     has_theta_log_prob: bool
     row_bytes: int  # memory that one row takes in a Block
+    x_dtype: str = "float32"
     caveats: tuple[str, ...] = ()  # doubts about the guarantee that its form raises
 
 
@@ -70,11 +73,20 @@ class Rows(Protocol):
     @property
     def info(self) -> RowsInfo: ...
 
-    def read(self, rows: Array, *, draws: bool = True) -> Block:
-        """The rows with these increasing numbers; only their θ and x unless `draws`."""
+    def read(self, rows: Array, *, draws: bool = True, exact: bool = False) -> Block:
+        """The rows with these increasing numbers; only their θ and x unless `draws`.
+
+        `exact` gives x as float64, whatever the posterior takes.
+        """
 
     def locate(self, row: int) -> str:
         """How a message names a row: "sims.h5: row 7", counted within its own file."""
 
-    def fingerprint(self) -> str:
-        """A hash of the contents, computed in bounded memory."""
+    def fingerprint(self, exact: bool = False) -> str:
+        """A hash of the contents, with x as float32 unless `exact`, in bounded memory."""
+
+
+def first_of(rows: Rows, marked: Array) -> str:
+    """How a message names the (N,) marked rows."""
+    others = int(marked.sum()) - 1
+    return rows.locate(int(marked.argmax())) + (f" (like {others:,} more)" if others else "")

@@ -2,17 +2,18 @@
 
 import hashlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.fields import Field
 from cp4sbi_cli.inputs.names import listed, locate, numbering
 from cp4sbi_cli.inputs.parts import Part
-from cp4sbi_cli.inputs.rows import Block, RowsInfo
+from cp4sbi_cli.inputs.rows import Block, Expected, RowsInfo
 from cp4sbi_cli.inputs.tree import squeezed
 from cp4sbi_cli.inputs.vocabulary import NOUNS, Kind
 
@@ -22,63 +23,75 @@ _HASHED_VALUES = 2**19
 class StackedRows:
     """An open input."""
 
-    def __init__(self, parts: list[Part], x_shape: tuple[int, ...] | None) -> None:
-        self._parts = [parts[0], *(_aligned(part, parts[0]) for part in parts[1:])]
+    def __init__(self, parts: list[Part], expected: Expected) -> None:
+        self._parts, self._x_dtype = parts, expected.x_dtype
         self._current = self._parts[0]  # the only one that may hold rows in memory
         self._starts = np.cumsum([0, *(part.n for part in parts)])
         self._shapes = {kind: field.shape for kind, field in parts[0].fields.items()}
-        if "x" in self._shapes and x_shape is not None:
-            self._shapes["x"] = x_shape
-        self._fingerprint: str | None = None
+        if "x" in self._shapes and expected.x_shape is not None:
+            self._shapes["x"] = expected.x_shape
+        self._fingerprints: dict[bool, str] = {}
+        self._rounded: set[Kind] = set()
         self.info = self._describe()
         limits.check(f"{self.info.label}: the number of rows", self.info.n, limits.ROWS)
 
-    def read(self, rows: Array, *, draws: bool = True) -> Block:
+    def read(self, rows: Array, *, draws: bool = True, exact: bool = False) -> Block:
         """The rows with these increasing numbers; only θ and x unless `draws`."""
         rows = np.asarray(rows, np.int64)
         if len(rows) and (rows[0] < 0 or rows[-1] >= self.info.n or (np.diff(rows) < 0).any()):
             raise IndexError(f"row numbers must increase and lie below {self.info.n}")
         kinds = [kind for kind in self._shapes if draws or kind in ("theta", "x")]
-        arrays: dict[str, Array] = {"x": np.empty((len(rows), 0), np.float32)}
+        x_dtype = "float64" if exact else self._x_dtype
+        arrays: dict[str, Array] = {"x": np.empty((len(rows), 0), x_dtype)}
         for kind in kinds:
-            arrays[kind] = self._values(kind, rows)
+            arrays[kind] = self._values(kind, rows, x_dtype)
             self._check(kind, rows, arrays[kind])
+        if draws and len(rows) and any(part.weights for part in self._parts):
+            counts = [part.effective_draws(own) for part, _, own in self._by_part(rows)]
+            arrays["effective_draws"] = np.concatenate(counts)
         return Block(rows, **arrays)
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, exact: bool = False) -> str:
         """A hash of the numbers, the same for every form and split of them."""
-        if self._fingerprint is None:
+        if exact not in self._fingerprints:
             digest, n = hashlib.sha256(), self.info.n
             for kind, shape in sorted(self._shapes.items()):
                 digest.update(f"{kind} {n} {squeezed(shape)}".encode())
                 step = max(_HASHED_VALUES // math.prod(shape), 1)
                 for start in range(0, n, step):
-                    values = self._values(kind, np.arange(start, min(start + step, n)))
+                    rows = np.arange(start, min(start + step, n))
+                    values = self._values(kind, rows, "float64" if exact else "float32")
                     digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).data)
-            self._fingerprint = digest.hexdigest()[:32]
-        return self._fingerprint
+            self._fingerprints[exact] = digest.hexdigest()[:32]
+        return self._fingerprints[exact]
 
     def locate(self, row: int) -> str:
         """The file and the row within it, for messages."""
         index = int(np.searchsorted(self._starts, row, side="right")) - 1
         return f"{self._parts[index].label}: row {row - self._starts[index]}"
 
-    def _values(self, kind: Kind, rows: Array) -> Array:
-        values = np.empty((len(rows), *self._shapes[kind]), np.float32 if kind == "x" else float)
+    def _by_part(self, rows: Array) -> Iterator[tuple[Part, slice, Array]]:
+        """Each part that has some of the rows, which of them, and its own numbers for them."""
         cuts = np.searchsorted(rows, self._starts)
         for index in np.flatnonzero(np.diff(cuts)):
-            span = slice(cuts[index], cuts[index + 1])
             if self._parts[index] is not self._current:
                 self._current.release()
                 self._current = self._parts[index]
-            stored = self._current.read(kind, rows[span] - self._starts[index])
-            stored = stored.reshape(values[span].shape)
+            span = slice(cuts[index], cuts[index + 1])
+            yield self._current, span, rows[span] - self._starts[index]
+
+    def _values(self, kind: Kind, rows: Array, x_dtype: str) -> Array:
+        values = np.empty((len(rows), *self._shapes[kind]), x_dtype if kind == "x" else float)
+        for part, span, own in self._by_part(rows):
+            stored = part.read(kind, own)
             with np.errstate(over="ignore", invalid="ignore"):
-                values[span] = stored
-            if kind == "x" and stored.itemsize > 4 and np.isinf(values[span]).any():
-                # Left as inf, it would pass for a failed simulation.
-                lost = np.isinf(values[span]) & np.isfinite(stored)
-                self._refuse(rows[span], lost, "an x too large for float32. Rescale x")
+                values[span] = stored.reshape(values[span].shape)
+            if stored.dtype.kind in "iu" and kind not in self._rounded and stored.max() > 2**53:
+                self._rounded.add(kind)
+                log.warning(
+                    f"{part.label}: {NOUNS[kind]} has whole numbers past 2⁵³, whose last digits "
+                    "no float holds. If those matter, subtract an offset."
+                )
         return values
 
     def _check(self, kind: Kind, rows: Array, values: Array) -> None:
@@ -112,12 +125,16 @@ class StackedRows:
             draws_names=draws.names if draws else None,
             has_draws_log_prob="draws_log_prob" in fields,
             has_theta_log_prob="theta_log_prob" in fields,
-            row_bytes=sum(math.prod(s) * (4 if k == "x" else 8) for k, s in self._shapes.items()),
+            row_bytes=sum(
+                math.prod(shape) * np.dtype(self._x_dtype if kind == "x" else float).itemsize
+                for kind, shape in self._shapes.items()
+            ),
+            x_dtype=self._x_dtype,
             caveats=tuple(dict.fromkeys(c for part in self._parts for c in part.caveats)),
         )
 
 
-def _aligned(part: Part, first: Part) -> Part:
+def aligned(part: Part, first: Part) -> Part:
     """A later part, with its columns in the order of the first's."""
     for kind in part.fields.keys() ^ first.fields.keys():
         has, lacks = (part, first) if kind in part.fields else (first, part)

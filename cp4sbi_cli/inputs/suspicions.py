@@ -20,7 +20,7 @@ class SetChecks:
     def __init__(self, info: RowsInfo, prior: Prior | None, columns: Sequence[int]) -> None:
         self._info, self._prior, self._columns = info, prior, list(columns)
         self._theta_hash, self._x_hash = np.zeros((2, info.n), np.uint64)
-        self._zero = np.zeros(info.n, bool)
+        self._zero, self._blank = np.zeros((2, info.n), bool)
         self._whole_numbers = True
         self._stride = max(math.ceil(info.n * len(columns) / _PRIOR_VALUES), 1)
         self._sample: list[Array] = []
@@ -30,16 +30,23 @@ class SetChecks:
         x = x.reshape(len(rows), -1)
         self._theta_hash[rows], self._x_hash[rows] = _hashes(theta), _hashes(x)
         self._zero[rows] = ~x.any(axis=1)
+        self._blank[rows] = self._zero[rows] & ~theta.any(axis=1)
         if self._whole_numbers:
-            self._whole_numbers = not any((np.abs(v - np.rint(v)) > 0).any() for v in (theta, x))
+            self._whole_numbers = not any((np.floor(v) < v).any() for v in (theta, x))
         self._sample.append(theta[rows % self._stride == 0][:, self._columns])
 
     def padding(self) -> Iterator[str]:
-        """Trailing rows that a preallocated file never had filled."""
+        """Rows that a preallocated file never had filled."""
         if padding := self._padding():
             yield (
                 f"x is all zeros in the last {padding:,} rows of the simulations (from row "
                 f"{self._info.n - padding}), as in a file that was never filled. Remove them."
+            )
+        blank = self._blank[: self._info.n - padding]
+        if blank.any() and self._continuous(np.flatnonzero(~self._zero)):
+            yield (
+                f"θ and x are all zeros in {blank.sum():,} of the simulations (the first is row "
+                f"{blank.argmax()}), as in rows that were never filled. Remove them."
             )
 
     def sample(self) -> Iterator[str]:

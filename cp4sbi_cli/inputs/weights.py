@@ -25,18 +25,28 @@ class Weights:
 
     def choose(self, rows: Array) -> Array:
         """(B,) row numbers → (B, S) indices of draws that are equally weighted."""
-        values = self.field.read(rows).reshape(len(rows), -1).astype(np.float64)
-        return np.stack([self._choose(row, each) for row, each in zip(rows, values, strict=True)])
+        return np.stack([self._choose(*each) for each in self._read(rows)])
 
-    def _choose(self, row: int, values: Array) -> Array:
+    def effective(self, rows: Array) -> Array:
+        """(B,) row numbers → (B,) Kish's effective number of draws, (Σw)² / Σw²."""
+        return np.array([w.sum() ** 2 / (w**2).sum() for _, w in self._read(rows)])
+
+    def _read(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Each row's (S,) stored values, and its weights with the largest as 1."""
+        stored = self.field.read(rows).reshape(len(rows), -1).astype(np.float64)
+        for row, values in zip(rows, stored, strict=True):
+            with np.errstate(all="ignore"):
+                weights = np.exp(values - values.max()) if is_logarithm(self.name) else values
+            if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
+                raise InputError(
+                    f"{self.field.variable.place.file}: {self.name} is negative, not finite or "
+                    f"all zero in row {row}. If these are logarithms, name them log_weights; if "
+                    "they are not weights, pass --weights ignore."
+                )
+            yield values, weights / weights.max()
+
+    def _choose(self, values: Array, weights: Array) -> Array:
         size, file = len(values), self.field.variable.place.file
-        with np.errstate(all="ignore"):
-            weights = np.exp(values - values.max()) if is_logarithm(self.name) else values
-        if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
-            raise InputError(
-                f"{file}: {self.name} is negative, not finite or all zero in row {row}. "
-                "If these are logarithms, name them log_weights."
-            )
         if weights.min() == weights.max():
             return np.arange(size)
         if not self.resample:
@@ -49,7 +59,7 @@ class Weights:
         # Systematic resampling in a shuffled order. Copies of a draw stay side by side, so a
         # score that is fitted on the first draws and ranked against the rest shares at most one.
         order = rng.permutation(size)
-        edges = np.cumsum(weights[order] / weights.max())
+        edges = np.cumsum(weights[order])
         marks = (np.arange(size) + rng.random()) / size * edges[-1]
         return order[np.searchsorted(edges[:-1], marks, side="right")]
 

@@ -117,7 +117,6 @@ def test_the_fingerprint_is_of_the_numbers(tmp_path):
         ("draws", np.inf, "row 8 has stored draws that are NaN or infinite"),
         ("draws_log_prob", np.nan, "row 8 has NaN or \\+inf in draws_log_prob"),
         ("theta_log_prob", np.nan, "row 8 has NaN or \\+inf in theta_log_prob"),
-        ("x", 1e39, "row 8 has an x too large for float32"),
     ],
 )
 def test_bad_values_are_named_by_row(key, value, message):
