@@ -8,7 +8,15 @@ from cp4sbi_cli.inputs.fields import Field
 from cp4sbi_cli.inputs.names import check_distinct, chosen, listed, locate, numbering
 from cp4sbi_cli.inputs.request import Request, columns_flag
 from cp4sbi_cli.inputs.tree import Table, Variable, squeezed
-from cp4sbi_cli.inputs.vocabulary import Kind, column_kind, is_diagnostic, is_index, is_weight
+from cp4sbi_cli.inputs.vocabulary import (
+    Kind,
+    column_kind,
+    is_diagnostic,
+    is_index,
+    is_plain_weight,
+    may_be_weight,
+    plain,
+)
 
 
 def label_columns(table: Variable) -> set[str]:
@@ -33,8 +41,6 @@ def table_columns(kind: Kind, variable: Variable, request: Request) -> Variable:
         columns = chosen(variable.place, columns_flag(kind), told, names)
         return replace(variable.take(columns), picked=True)
     labels = label_columns(variable) - set(request.names(kind) or ())
-    if remarks := [name for name in names if name in labels and not is_index(name)]:
-        log.info(f"{variable.place}: not using {listed(remarks)}, which hold no numbers.")
     kept = [i for i, name in enumerate(names) if name not in labels]
     return variable.take(kept) if 0 < len(kept) < len(names) else variable
 
@@ -105,15 +111,23 @@ def names_for_draws(draws: Field, theta: Field | None, request: Request) -> tupl
     return names
 
 
-def parameters_only(draws: Field, known: tuple[str, ...] | None) -> Field:
-    """Draws without the sampler's own columns, such as chain, log_prob and weight."""
+def sampler_columns(
+    draws: Field, known: tuple[str, ...] | None, dim: int | None
+) -> tuple[list[int], list[int]]:
+    """The columns of draws that are parameters, and those that are weights, likeliest first.
+
+    The rest are the sampler's records, such as chain and log_prob. `known` names are parameters,
+    and so is a w or a body_weight without which there would be fewer than `dim`.
+    """
     names, labels = draws.names or (), label_columns(draws.variable)
-    kept = [
-        i
-        for i, name in enumerate(names)
-        if name in (known or ()) or not (is_diagnostic(name) or is_weight(name) or name in labels)
-    ]
-    return draws.take(kept) if 0 < len(kept) < len(names) else draws
+    own = {i for name in known or () for i in locate([name], names) or ()}
+    kept = [i for i, n in enumerate(names) if i in own or not (is_diagnostic(n) or n in labels)]
+    weights = [i for i in kept if i not in own and may_be_weight(names[i])]
+    weights.sort(key=lambda i: (not is_plain_weight(names[i]), plain(names[i]) != "w"))
+    if dim is not None and not own:
+        plainly = sum(is_plain_weight(names[i]) for i in weights) if len(kept) != dim else 0
+        weights = weights[: max(len(kept) - dim, plainly)]
+    return [i for i in kept if i not in weights], weights
 
 
 def settle_draws(draws: Field, theta: Field | None, request: Request) -> Field:
@@ -126,8 +140,6 @@ def settle_draws(draws: Field, theta: Field | None, request: Request) -> Field:
         order = sorted(range(len(places)), key=places.__getitem__)
         return replace(draws.take(order), names=tuple(target[places[i]] for i in order))
     if found := locate(target, draws.names):
-        left_out = [name for i, name in enumerate(draws.names) if i not in found]
-        log.info(f"{draws.variable.place}: not using the columns {listed(left_out)}.")
         return replace(draws.take(found), names=target)
     if target and not numbering(target) and not numbering(draws.names):
         raise InputError(

@@ -1,15 +1,20 @@
 """Which axes of stored draws are the rows (N), the draws (S) and the parameters (D)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.fields import Field, Layout
-from cp4sbi_cli.inputs.options import DRAW_ORDERS
-from cp4sbi_cli.inputs.tree import Table, Variable, squeezed
+from cp4sbi_cli.inputs.options import CHAIN, DRAW_ORDERS
+from cp4sbi_cli.inputs.tree import Table, Variable, squeezed, whole
+from cp4sbi_cli.inputs.vocabulary import is_chain, stem
+
+# The share of a parameter's variance that may lie between the walkers, or between the steps.
+_ALIKE = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class DrawsShape:
 
 def fitting_orders(draws: Variable, n: int, known: DrawsShape) -> dict[str, Layout]:
     """The distinct axis orders in which the array is draws for n rows."""
+    chain = _chain_layout(draws, n, known)
+    if known.told == CHAIN or (chain and _named_chain(draws) and draws.shape[-1] == 1):
+        return {CHAIN: chain} if chain else {}
     layouts: dict[object, tuple[str, Layout]] = {}
     for order in _orders(draws, known.told):
         layout = _layout(draws, order)
@@ -31,6 +39,8 @@ def fitting_orders(draws: Variable, n: int, known: DrawsShape) -> dict[str, Layo
         if layout.n == n and (dim == len(draws.names) if draws.names else dim in known.dims):
             layouts.setdefault(layout.effect(draws.shape), (order, layout))
     fitting = dict(layouts.values())
+    if chain and not fitting and (chain.row_axis is not None or _is_one_posterior(draws)):
+        return {CHAIN: chain}
     # Nobody stores a single draw.
     fitting = {o: layout for o, layout in fitting.items() if layout.shape[0] > 1} or fitting
     return {o: layout for o, layout in fitting.items() if layout.shape[1] == known.dim} or fitting
@@ -42,11 +52,18 @@ def orient_draws(draws: Variable, n: int, known: DrawsShape, mirrored: bool) -> 
     if not fitting:
         told = f" in the order {known.told}" if known.told else ""
         dim = len(draws.names) if draws.names else known.dim or "parameters"
+        chain = f", or pass {known.flag} {CHAIN} for one chain of several walkers"
         raise InputError(
             f"{draws.place} has shape {draws.shape}, which is not draws for {n:,} rows{told}. "
-            f"It should be ({n}, draws, {dim})."
+            f"It should be ({n}, draws, {dim}){chain if _chain_layout(draws, n, known) else ''}."
         )
     order = next(iter(fitting))
+    if order == CHAIN:
+        log.info(
+            f"{draws.place} has shape {draws.shape}; reading its walkers end to end as "
+            f"{fitting[order].shape[0]:,} draws per row. No burn-in is discarded."
+        )
+        return Field(draws, fitting[order], draws.names)
     if len(fitting) > 1 and not _documented_wins(draws, fitting, mirrored):
         orders = " or ".join(f"{known.flag} {_in_full(order)}" for order in fitting)
         raise InputError(
@@ -66,6 +83,9 @@ def per_draw(values: Variable, draws: Field) -> Field | None:
     n, size = draws.n, draws.shape[0]
     axes = tuple(range(len(values.shape)))
     long = [axis for axis in axes if values.shape[axis] != 1]
+    beside = values.shape == draws.variable.shape[:-1] and draws.layout.inner[-1] == len(axes)
+    if beside and values.size == n * size:
+        return Field(values, replace(draws.layout, inner=draws.layout.inner[:-1], shape=(size,)))
     if sorted(squeezed(values.shape)) != sorted(squeezed((n, size))):
         return None
     row_axis = next((axis for axis in long if values.shape[axis] == n), None)
@@ -84,6 +104,43 @@ def per_row(values: Variable, n: int) -> Field | None:
     row_axis = values.shape.index(n) if n > 1 else None
     inner = tuple(axis for axis in range(len(values.shape)) if axis != row_axis)
     return Field(values, Layout(row_axis, inner, n, ()))
+
+
+def _chain_layout(draws: Variable, n: int, known: DrawsShape) -> Layout | None:
+    """(steps, walkers, d) as one row's draws, or (n, steps, walkers, d) as n rows'."""
+    shape = draws.shape
+    if known.told not in (None, CHAIN) or shape[:-3] not in ((n,), () if n == 1 else None):
+        return None
+    if len(shape) < 3 or not (
+        shape[-1] == len(draws.names) if draws.names else shape[-1] in known.dims
+    ):
+        return None
+    last = len(shape) - 1
+    # Each walker's steps stay together.
+    walkers, steps = sorted((last - 2, last - 1), key=shape.__getitem__)
+    size = shape[walkers] * shape[steps]
+    return Layout(0 if last == 3 else None, (walkers, steps, last), n, (size, shape[-1]))
+
+
+def _named_chain(draws: Variable) -> bool:
+    return is_chain(draws.place.key or stem(draws.place.file))
+
+
+def _is_one_posterior(draws: Variable) -> bool:
+    """Whether (·, ·, d) is one chain, and not the draws of several observations.
+
+    Unless its name says so, its slices must be so alike that pooling them would do no harm.
+    """
+    if _named_chain(draws):
+        return True
+    if draws.size > limits.DRAW_VALUES or min(draws.shape[:2]) < 2:
+        return False
+    values = whole(draws.values).astype(np.float64)
+    with np.errstate(all="ignore"):
+        shares = [
+            values.mean(axis).var(0) / values.var((0, 1)) - 1 / draws.shape[axis] for axis in (0, 1)
+        ]
+    return bool(np.max(shares) < _ALIKE)
 
 
 def _long_axes(draws: Variable) -> list[int]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.groups import group_columns
 from cp4sbi_cli.inputs.names import listed, locate, numbering
 from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.splitting import split_table
@@ -13,16 +14,17 @@ from cp4sbi_cli.inputs.tree import (
     Table,
     Unusable,
     Variable,
-    group_columns,
 )
 from cp4sbi_cli.inputs.vocabulary import (
     ALIASES,
+    CHAINS,
     KEY_FLAGS,
     NAME_LISTS,
     NOUNS,
     Kind,
     column_kind,
     is_weight,
+    may_be_weight,
     plain,
 )
 
@@ -115,7 +117,13 @@ def _search(root: Group, kind: Kind, taken: dict[Kind, Node], request: Request) 
         # Densities belong to the draws beside them, and to no others.
         pool = iter(_parent(root, taken.get("draws", root)).children.values())
     free = [n for n in pool if not any(_overlap(n, other) for other in taken.values())]
+    free = [n for n in free if not isinstance(n, Group) or n.searched]
     matches = [n for n in free if plain(n.place.name) in aliases and _could_be(n, kind)]
+    if not matches and "samples" in aliases:
+        matches = [n for n in free if plain(n.place.name) in CHAINS and _could_be(n, kind)]
+    # A group of one array and that array are one candidate.
+    lone = {n.place for n in matches if isinstance(n, Group) and len(n.children) == 1}
+    matches = [n for n in matches if _parent(root, n).place not in lone]
     # In /params/{x, y}, x is a column of θ and not a candidate of its own.
     tables = [n for n in free if isinstance(n, Group) and _is_columns_of_other(n, kind)]
     matches = [n for n in matches if not any(_overlap(n, table) for table in tables)]
@@ -143,8 +151,10 @@ def _could_be(node: Node, kind: Kind) -> bool:
         return not isinstance(node, Labels)
     # /data/{theta, x} is a folder of arrays, whatever its own name.
     inner = {plain(name) for name in node.children}
-    folder = inner & ALIASES["theta"] and inner & ALIASES["x"] and kind == "x"
-    return not folder and _columns(node, kind) is not None
+    folder = bool(inner & ALIASES["theta"] and inner & ALIASES["x"])
+    # Nor is /params/{theta, seed} a vector and a number.
+    vectors = not folder and not inner & ALIASES[kind]
+    return not (folder and kind == "x") and _columns(node, kind, vectors) is not None
 
 
 def _is_columns_of_other(group: Group, kind: Kind) -> bool:
@@ -153,12 +163,12 @@ def _is_columns_of_other(group: Group, kind: Kind) -> bool:
     return any(name in ALIASES[k] and _could_be(group, k) for k in others if k != kind)
 
 
-def _columns(group: Group, kind: Kind) -> Variable | None:
+def _columns(group: Group, kind: Kind, vectors: bool = True) -> Variable | None:
     """A group read as one array: its members as columns, or for x its only member."""
     names = [name for name, node in group.children.items() if not isinstance(node, Labels)]
     if kind == "x" and len(names) == 1 and isinstance(only := group.children[names[0]], Variable):
         return only
-    return group_columns(group, names, rank=1 if kind in ("theta", "x") else 2)
+    return group_columns(group, names, 1 if kind in ("theta", "x") else 2, vectors and kind != "x")
 
 
 def _variable(node: Node, kind: Kind) -> Variable:
@@ -182,7 +192,7 @@ def _with_neighbours(root: Group, kind: Kind, node: Node) -> Variable:
     weights = tuple(
         other
         for name, other in (root.children | beside).items()
-        if isinstance(other, Variable) and (is_weight(name) or name == "w")
+        if isinstance(other, Variable) and may_be_weight(name)
     )
     names = variable.names or _names_beside(beside, kind, variable)
     return replace(variable, names=names, weights=variable.weights + weights)
@@ -265,9 +275,11 @@ def _loose_parameters(
     """θ saved as one array per parameter beside x, where their names are known."""
     home = _parent(root, found.get("x", root))
     members = list(home.children)
-    columns = locate(request.columns("theta") or request.names("theta"), members)
+    wanted = request.columns("theta") or request.names("theta") or ()
+    vectors = list(dict.fromkeys(name.partition("[")[0] for name in wanted))
+    columns = locate(wanted, members) or locate(vectors, members)
     if not request.columns("theta"):
         numbered = [i for i, name in enumerate(members) if column_kind(name) == "theta"]
         columns = columns or (numbered if numbering([members[i] for i in numbered]) else None)
-    table = columns and group_columns(home, [members[i] for i in columns], rank=1)
+    table = columns and group_columns(home, [members[i] for i in columns], 1, vectors=True)
     return {"theta": table} if table and not request.key("theta") else {}

@@ -49,11 +49,13 @@ def locate(wanted: Sequence[str] | None, names: Sequence[str] | None) -> list[in
 
 
 def chosen(place: Place, flag: str, wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    """The columns that an option lists, by name or by index."""
+    """The columns that an option lists, by name or by index. A vector's name is all of it."""
     columns = []
     for word in map(str, wanted):
         if found := locate([word], names):
             columns += found
+        elif elements := [i for i, name in enumerate(names) if name.startswith(f"{word}[")]:
+            columns += elements
         elif word.isdecimal() and int(word) < len(names):
             columns.append(int(word))
         else:

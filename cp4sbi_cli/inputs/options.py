@@ -13,6 +13,8 @@ Header: TypeAlias = Literal["yes", "no"]
 
 # N rows, S draws, D parameters. The documented order comes first.
 DRAW_ORDERS = tuple("".join(order) for order in permutations("NSD"))
+# Steps and walkers, or chains and draws, after the rows if there are several.
+CHAIN = "SSD"
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class ReadOptions:
     theta_columns: tuple[str, ...] | None = None  # names, or indices from 0
     x_columns: tuple[str, ...] | None = None
     axes: Axes | None = None  # of θ and x
-    draws_axes: str | None = None  # one of DRAW_ORDERS
+    draws_axes: str | None = None  # one of DRAW_ORDERS, or CHAIN
     reference_axes: str | None = None
     weights: Weights | None = None  # None refuses weighted draws
     encoding: str | None = None
@@ -36,8 +38,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         for flag, value, choices in (
             ("--axes", self.axes, get_args(Axes)),
-            ("--draws-axes", self.draws_axes, DRAW_ORDERS),
-            ("--reference-axes", self.reference_axes, DRAW_ORDERS),
+            ("--draws-axes", self.draws_axes, (*DRAW_ORDERS, CHAIN)),
+            ("--reference-axes", self.reference_axes, (*DRAW_ORDERS, CHAIN)),
             ("--weights", self.weights, get_args(Weights)),
             ("--decimal", self.decimal, get_args(Decimal)),
             ("--header", self.header, get_args(Header)),

@@ -1,14 +1,23 @@
 """Several files as one set: one after another, or side by side as a θ file and an x file."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.finding import contents, find
-from cp4sbi_cli.inputs.names import listed
+from cp4sbi_cli.inputs.names import listed, locate
 from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.tree import Group, Node, Variable
-from cp4sbi_cli.inputs.vocabulary import KEY_FLAGS, NOUNS, Kind, file_kind, file_tag
+from cp4sbi_cli.inputs.vocabulary import (
+    KEY_FLAGS,
+    NOUNS,
+    Kind,
+    column_kind,
+    file_kind,
+    file_tag,
+    is_truth,
+    stem,
+)
 
 
 @dataclass(frozen=True)
@@ -26,20 +35,47 @@ class Found:
 def gather(roots: list[Node], request: Request) -> list[Found]:
     """The files' arrays, in groups that each hold all that the request needs."""
     files = [Found((root,), find(root, request, alone=len(roots) == 1)) for root in roots]
-    files = _without_strays(files, request)
+    files = _without_strays(_beside_observations(files, request), request)
     by_kinds: dict[frozenset[Kind], list[Found]] = defaultdict(list)
     for file in files:
         by_kinds[frozenset(file.variables)].append(file)
     disjoint = sum(map(len, by_kinds)) == len(frozenset().union(*by_kinds))
     if frozenset() in by_kinds:
-        files = by_kinds[frozenset()]
-    elif len(by_kinds) > 1 and disjoint:
+        # A file in which nothing was found was most likely meant to give what no other does.
+        given = frozenset().union(*by_kinds)
+        kind = next((kind for kind in request.needed if kind not in given), request.needed[0])
+        raise _missing(by_kinds[frozenset()][0], kind, request)
+    if len(by_kinds) > 1 and disjoint:
         files = _paired(list(by_kinds.values()))
     for file in files:
         for kind in request.wanted:
             if kind not in file.variables and (kind in request.needed or request.key(kind)):
                 raise _missing(file, kind, request)
     return files
+
+
+def _beside_observations(files: list[Found], request: Request) -> list[Found]:
+    """Beside obs.npy, truth.npy is θ. A name that says nothing is read as x, but not in silence."""
+    bare = [f for f in files if set(f.variables) == {"x"} and not isinstance(f.roots[0], Group)]
+    unnamed = [f.label for f in bare if file_kind(f.label) is None and not _shows_x(f, request)]
+    if request.role != "observations" or len(unnamed) == len(bare):
+        return files
+    if others := [label for label in unnamed if not is_truth(label)]:
+        log.warning(
+            f"Reading {listed(others, 3)} as more observations. For true parameters, pass "
+            f"--theta-key {stem(others[0])}."
+        )
+    if truths := [label for label in unnamed if is_truth(label)]:
+        log.info(f"Reading θ from {listed(truths, 3)}. For x, put obs in the name.")
+    return [
+        replace(f, variables={"theta": f.variables["x"]}) if f.label in truths else f for f in files
+    ]
+
+
+def _shows_x(file: Found, request: Request) -> bool:
+    names = file.variables["x"].names
+    marked = names and (locate(request.names("x"), names) or "x" in map(column_kind, names))
+    return bool(marked) or request.key("x") in (file.label, stem(file.label))
 
 
 def _without_strays(files: list[Found], request: Request) -> list[Found]:

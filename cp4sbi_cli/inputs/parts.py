@@ -78,9 +78,14 @@ def build_part(label: str, found: dict[Kind, Variable], request: Request) -> Par
             draws = replace(draws, names=columns.names_for_draws(draws, as_found, request))
         theta = fields.get("theta") or fields.get("reference_draws")
         known = (theta.names if theta else None) or request.expected.names
-        if weight := find_weights(draws, known, request):
+        dim = request.expected.dim or (theta.shape[-1] if theta else None)
+        parameters, weighing = columns.sampler_columns(draws, known, dim)
+        if weight := find_weights(draws, weighing, request):
             weights[kind] = weight
-        fields |= _settled(kind, draws, theta, found, request)
+        density = _density_column(draws, known)
+        if 0 < len(parameters) < draws.shape[1]:
+            draws = draws.take(parameters)
+        fields |= _settled(kind, draws, density, theta, found, request)
     caveats = row_weights(fields["theta"], request) if request.role == "simulations" else ()
     part = Part(label, fields, weights, tuple(caveats))
     for weight in weights.values():
@@ -139,12 +144,14 @@ def _draws(
 
 
 def _settled(
-    kind: Kind, draws: Field, theta: Field | None, found: dict[Kind, Variable], request: Request
+    kind: Kind,
+    draws: Field,
+    own_density: Field | None,
+    theta: Field | None,
+    found: dict[Kind, Variable],
+    request: Request,
 ) -> dict[Kind, Field]:
     """The draws with their columns in order, and the densities that go with them."""
-    known = (theta.names if theta else None) or request.expected.names
-    own_density = _density_column(draws, known)
-    draws = columns.parameters_only(draws, known)
     width = draws.shape[1]
     if told := locate(request.columns("theta"), draws.names):
         draws = draws.take(told)

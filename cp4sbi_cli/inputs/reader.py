@@ -21,6 +21,7 @@ from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.rows import Expected, Role, Rows, Source
 from cp4sbi_cli.inputs.sources import source_paths, source_tree
 from cp4sbi_cli.inputs.stacking import StackedRows, aligned
+from cp4sbi_cli.inputs.unused import report_unused
 from cp4sbi_cli.storage.hdf5 import allow_open_files
 
 __all__ = ["open_rows", "source_paths", "typed_observation"]
@@ -47,7 +48,9 @@ def open_rows(
         else:
             roots = [source_tree(label, source, request)]
         with _notes_once():
-            parts = _parts(gather(roots, request), request)
+            files = gather(roots, request)
+            parts = _parts(files, request)
+        report_unused(zip(files, parts, strict=True), request)
         yield StackedRows(parts, expected)
 
 

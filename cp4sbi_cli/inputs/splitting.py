@@ -10,9 +10,11 @@ from cp4sbi_cli.inputs.request import Request, columns_flag
 from cp4sbi_cli.inputs.tree import Table, Variable
 from cp4sbi_cli.inputs.vocabulary import (
     KEY_FLAGS,
+    NOUNS,
     Kind,
     column_kind,
     file_kind,
+    is_plain_weight,
     is_weight,
     stem,
 )
@@ -75,15 +77,30 @@ def _split(table: Variable, request: Request, alone: bool) -> dict[Kind, Variabl
     if not theta and not request.columns("x") and _is_all_x(len(x) + len(rest), request, alone):
         return None
     if theta and not x and request.role != "points":
-        x, rest = [i for i in rest if not is_weight(names[i])], []
+        x = _without_weights(rest, names, request, "x")
     elif x and not theta and request.role == "simulations":
-        theta, rest = rest, []
+        theta = _without_weights(rest, names, request, "theta")
     columns: dict[Kind, list[int]] = {"theta": theta, "x": x}
     columns = {kind: found for kind, found in columns.items() if found and kind in request.wanted}
     if not columns:
         return None
-    _report(table, names, columns, rest)
+    _report(table, names, columns)
+    left = [i for i in rest if i not in (*theta, *x) and is_weight(names[i])]
+    weights = [replace(table.take([i]), place=table.place.child(names[i])) for i in left]
+    table = replace(table, weights=(*table.weights, *weights))
     return {kind: replace(table.take(found), picked=True) for kind, found in columns.items()}
+
+
+def _without_weights(
+    columns: list[int], names: tuple[str, ...], request: Request, kind: Kind
+) -> list[int]:
+    """A birth_weight is data and a log_weight is not, unless the posterior's width differs."""
+    expected = request.expected
+    width = expected.dim if kind == "theta" else expected.x_shape and math.prod(expected.x_shape)
+    tests = (is_plain_weight, is_weight, lambda name: False)
+    choices = [[i for i in columns if not test(names[i])] for test in tests]
+    usual = choices[0] if kind == "x" else columns
+    return next((choice for choice in choices if len(choice) == width), usual)
 
 
 def _mixed(table: Variable, request: Request) -> bool:
@@ -127,17 +144,7 @@ def _is_all_x(width: int, request: Request, alone: bool) -> bool:
     )
 
 
-def _report(
-    table: Variable, names: tuple[str, ...], columns: dict[Kind, list[int]], rest: list[int]
-) -> None:
-    if len(columns) > 1 or rest:
-        parts = [
-            f"{'θ' if kind == 'theta' else kind} is {listed([names[i] for i in found])}"
-            for kind, found in columns.items()
-        ]
+def _report(table: Variable, names: tuple[str, ...], columns: dict[Kind, list[int]]) -> None:
+    if len(columns) > 1:
+        parts = [f"{NOUNS[k]} is {listed([names[i] for i in own])}" for k, own in columns.items()]
         log.info(f"{table.place}: {'; '.join(parts)}.")
-    if rest:
-        log.warning(
-            f"{table.place}: not using the columns {listed([names[i] for i in rest])}. "
-            "--theta-columns and --x-columns choose others."
-        )

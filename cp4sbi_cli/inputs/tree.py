@@ -65,6 +65,14 @@ class Place:
 
 
 @dataclass(frozen=True)
+class Axis:
+    """A dimension as netCDF and xarray describe it."""
+
+    name: str
+    labels: tuple[str, ...] | None  # its coordinate, if that is text
+
+
+@dataclass(frozen=True)
 class Variable:
     """An array in an input, with its axes as they are stored."""
 
@@ -77,6 +85,14 @@ class Variable:
     labels: frozenset[str] = frozenset()  # columns of text, such as notes and dates
     chunks: tuple[int, ...] | None = None
     weights: tuple["Variable", ...] = ()  # arrays stored beside it that look like weights
+    axes: Callable[[], tuple[Axis, ...]] = lambda: ()  # none unless the file names them
+    members: tuple[Place, ...] = ()  # the arrays of a group that are its columns
+    taken_from: "Variable | None" = None
+
+    @property
+    def original(self) -> "Variable":
+        """The same with all the columns that the file has."""
+        return self.taken_from or self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,7 +107,7 @@ class Variable:
         table = self.values if isinstance(self.values, Table) else _as_table(self.values)
         values = replace(table, columns=tuple(table.columns[i] for i in columns))
         names = self.names and tuple(self.names[i] for i in columns)
-        return replace(self, values=values, names=names)
+        return replace(self, values=values, names=names, taken_from=self.original)
 
 
 @dataclass(frozen=True)
@@ -120,6 +136,7 @@ class Group:
     place: Place
     load: Callable[[], dict[str, "Node"]]
     ordered: Callable[[], bool] = lambda: True
+    searched: bool = True  # False: what it holds is read only where an option names it
 
     @cached_property
     def children(self) -> dict[str, "Node"]:
@@ -132,7 +149,7 @@ class Group:
             for node in waiting.popleft().children.values():
                 seen += 1
                 yield node
-                if isinstance(node, Group):
+                if isinstance(node, Group) and node.searched:
                     waiting.append(node)
 
 
@@ -160,48 +177,43 @@ def typed_node(place: Place, values: Values, dtype: np.dtype[Any], major: Major)
     return Variable(place, values, major=major)
 
 
-def column_table(place: Place, n: int, columns: Sequence[tuple[str, Values | None]]) -> Variable:
-    """A data frame of n rows, from its named (n,) columns. None is one that holds no numbers."""
+def frame_node(
+    place: Place,
+    n: int,
+    columns: Sequence[tuple[str, Values | None]],
+    index: Sequence[str] = (),
+    chunk: int | None = None,
+) -> Node:
+    """A data frame of n rows: a table, or a group if its cells hold whole arrays.
 
-    def column(i: int, index: Index) -> Array:
+    A column without values holds no numbers. Those in `index` label the rows.
+    """
+    chunks = (chunk,) if chunk else None
+    if any(values is not None and len(values.shape) > 1 for _, values in columns):
+        nodes: dict[str, Node] = {
+            name: Labels(place.child(name), ())
+            if values is None or name in index
+            else Variable(place.child(name), values, major="rows", chunks=chunks)
+            for name, values in columns
+        }
+        return Group(place, lambda: nodes)
+
+    def column(i: int, rows: Index) -> Array:
         name, values = columns[i]
         if values is None:
             raise InputError(
                 f"{place} has a column {name!r} that is not numbers. "
                 "Name the ones to read with --theta-columns or --x-columns."
             )
-        return values[index]
+        return values[rows]
 
-    def load(index: Index, chosen: tuple[int, ...]) -> Array:
-        return np.stack([column(i, index) for i in chosen], axis=-1)
+    def load(rows: Index, chosen: tuple[int, ...]) -> Array:
+        return np.stack([column(i, rows) for i in chosen], axis=-1)
 
     table = Table((n,), tuple(range(len(columns))), load)
-    labels = frozenset(name for name, values in columns if values is None)
-    return Variable(place, table, tuple(name for name, _ in columns), "rows", labels=labels)
-
-
-def group_columns(group: Group, names: Sequence[str], rank: int) -> Variable | None:
-    """These members as the columns of one table, if they share a shape of at most `rank` axes."""
-    members = [node for name in names if isinstance(node := group.children[name], Variable)]
-    shapes = {squeezed(member.shape) for member in members}
-    if len(members) != len(names) or len(shapes) != 1:
-        return None
-    cells = shapes.pop()
-    if len(cells) > rank or any(isinstance(member.values, Table) for member in members):
-        return None
-
-    def column(member: Variable, index: Index) -> Array:
-        slices = iter(index)
-        full = tuple(slice(None) if size == 1 else next(slices) for size in member.shape)
-        kept = tuple(slice(None) if size != 1 else 0 for size in member.shape)
-        return np.asarray(member.values[full])[kept]
-
-    def load(index: Index, columns: tuple[int, ...]) -> Array:
-        return np.stack([column(members[i], index) for i in columns], axis=-1)
-
-    table = Table(cells, tuple(range(len(members))), load)
-    ordered = len(members) == 1 or group.ordered()
-    return Variable(group.place, table, tuple(names), members[0].major, ordered)
+    names = tuple(name for name, _ in columns)
+    labels = frozenset(name for name, values in columns if values is None or name in index)
+    return Variable(place, table, names, "rows", labels=labels, chunks=chunks)
 
 
 def _as_table(values: Values) -> Table:

@@ -17,7 +17,7 @@ def _words(text: str) -> frozenset[str]:
 ALIASES: dict[Kind, frozenset[str]] = {
     "theta": _words(
         "theta thetas θ parameters parameter params param pars trueparameters trueparams "
-        "truetheta thetatrue thetao thetaobs priordraws priorsamples inferencevariables"
+        "truetheta thetatrue thetao thetaobs thetafid priordraws priorsamples inferencevariables"
     ),
     "x": _words(
         "x xs data observation observations obs xo xobs observeddata observables simulations "
@@ -45,6 +45,8 @@ KEY_FLAGS: dict[Kind, str] = {
     "draws": "--draws-key",
     "reference_draws": "--reference-key",
 }
+# Draws too, where nothing else is. A name with one of these words may have an axis of walkers.
+CHAINS = _words("chain chains flatchain flatsamples mcmc walkers emcee")
 NAME_LISTS = ("names", "parameter_names", "param_names", "columns", "colnames")
 
 _INDEXES = _words("index idx id row rowid rownames sim simid simulation simulationid unnamed0")
@@ -53,6 +55,13 @@ _DIAGNOSTICS = _words(
     "deltalogprobtarget"
 )
 _WEIGHTS = re.compile(r"(.*weights?|logw|logwt|lnw|lw|wts?)")
+_PLAIN_WEIGHTS = re.compile(
+    r"(sample|importance|draws?|posterior)?(log|ln)?(weights?|wts?)|l(og|n)?w"
+)
+_TRUTHS = _words("true truth truths fid fiducial gt injection injections injected")
+# What is written against "theta" or "x" in a file's name without a break, as in thetafid.npy.
+_GLUED = "|".join(sorted(_TRUTHS | _words("obs o star real test train val valid cal calib")))
+_JOINED = re.compile(rf"({_GLUED})?(thetas?|param(?:eter)?s?|x)({_GLUED})?")
 _COLUMNS: dict[Kind, re.Pattern[str]] = {
     "theta": re.compile(r"(theta|θ|parameters?|params?)(\d+|[\W_].*)?", re.IGNORECASE),
     "x": re.compile(r"(x|data|obs|observations?|summary)(\d+|[\W_].*)?", re.IGNORECASE),
@@ -64,7 +73,7 @@ _FILE_WORDS: tuple[tuple[Kind, frozenset[str]], ...] = (
     ("draws", _words("draws posterior")),
     ("theta", _words("theta thetas θ parameter parameters param params pars")),
     ("x", ALIASES["x"]),
-    ("draws", _words("samples")),
+    ("draws", _words("samples") | CHAINS),
 )
 
 
@@ -92,9 +101,41 @@ def is_weight(name: str) -> bool:
     return bool(_WEIGHTS.fullmatch(plain(name)))
 
 
+def may_be_weight(name: str) -> bool:
+    """The same among draws, where a w that is not a parameter is their weight, as in pyABC."""
+    return is_weight(name) or plain(name) == "w"
+
+
+def is_plain_weight(name: str) -> bool:
+    """Whether a name says "weights" and no more.
+
+    >>> [is_plain_weight(name) for name in ("log_weights", "Weight", "birth_weight")]
+    [True, True, False]
+    """
+    return bool(_PLAIN_WEIGHTS.fullmatch(plain(name)))
+
+
 def is_logarithm(name: str) -> bool:
-    """Whether weights of this name are logarithms."""
-    return bool(re.search(r"log|^ln|^lw$", plain(name)))
+    """Whether weights of this name are logarithms.
+
+    >>> [is_logarithm(name) for name in ("draws_log_weights", "logw", "catalog_weight")]
+    [True, True, False]
+    """
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
+    glued = is_plain_weight(name) and re.search("log|ln|lw", plain(name))
+    return bool(glued) or any(
+        word.lower() in ("log", "ln", "logweight", "logweights") for word in words
+    )
+
+
+def is_chain(name: str) -> bool:
+    """Whether the name of a file or a dataset says that it is a sampler's chain."""
+    return bool(CHAINS & set(re.findall(r"[^\W\d_]+", name.casefold())))
+
+
+def is_truth(file: str) -> bool:
+    """Whether a file's name says that it holds true values, though not of what."""
+    return bool(_TRUTHS & set(_file_words(file)))
 
 
 def column_kind(name: str) -> Kind | None:
@@ -120,6 +161,8 @@ def file_kind(file: str) -> Kind | None:
     words = set(_file_words(file))
     if {"log", "prob"} <= words or "logprob" in words:
         return "theta_log_prob" if "theta" in words else "draws_log_prob"
+    if words == {"w"}:
+        return "weights"
     if {"theta", "x"} <= words:
         return None
     if "x" in words and not words & _FILE_WORDS[0][1]:
@@ -129,9 +172,13 @@ def file_kind(file: str) -> Kind | None:
 
 def file_tag(file: str) -> tuple[str, ...]:
     """What is left of a path once the words for its contents are gone; a pair shares it."""
-    marks = _words("true log prob logprob").union(*(marks for _, marks in _FILE_WORDS))
+    marks = _words("log prob logprob w").union(_TRUTHS, *(marks for _, marks in _FILE_WORDS))
     return (str(PurePath(file).parent), *(w for w in _file_words(file) if w not in marks))
 
 
 def _file_words(file: str) -> list[str]:
-    return re.findall(r"\d+|[^\W\d_]+", stem(file).casefold())
+    words = []
+    for word in re.findall(r"\d+|[^\W\d_]+", stem(file).casefold()):
+        joined = None if word in ALIASES["x"] else _JOINED.fullmatch(word)
+        words += filter(None, joined.groups()) if joined else [word]
+    return words

@@ -64,23 +64,26 @@ class Weights:
         return order[np.searchsorted(edges[:-1], marks, side="right")]
 
 
-def find_weights(draws: Field, known: tuple[str, ...] | None, request: Request) -> Weights | None:
-    """The weights among the draws' columns or beside them. `known` names are parameters."""
+def find_weights(draws: Field, columns: list[int], request: Request) -> Weights | None:
+    """The weights among the draws' own `columns` that are named so, or else beside them."""
     if request.options.weights == "ignore":
         return None
     resample = request.options.weights == "resample"
-    for i, name in enumerate(draws.names or ()):
-        if is_weight(name) and name not in (known or ()):
-            return Weights(replace(draws.take([i]), names=None), name, resample)
+    if columns and draws.names:
+        return Weights(
+            replace(draws.take(columns[:1]), names=None), draws.names[columns[0]], resample
+        )
     for variable in draws.variable.weights:
         if field := per_draw(variable, draws):
             return Weights(field, _name(variable), resample)
     for variable in draws.variable.weights:
-        if variable.size != draws.n and draws.shape[0] in variable.shape:
+        if variable.size != draws.n and draws.shape[0] in (*variable.shape, variable.size):
             raise InputError(
                 f"{variable.place} looks like weights, but its shape {variable.shape} is not one "
                 "per draw of each row. Correct it, or pass --weights ignore."
             )
+    if resample:
+        log.warning(f"{draws.variable.place}: --weights resample finds no weights for these draws.")
     return None
 
 

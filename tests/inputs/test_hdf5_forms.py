@@ -229,7 +229,8 @@ def test_more_sources_than_may_be_open_are_not_fill_values(tmp_path, hard):
         file.create_virtual_dataset("x", layout)
     script = f"""
 import resource
-from cp4sbi_cli.inputs.reader import *
+import numpy as np
+from cp4sbi_cli.inputs.reader import Expected, ReadOptions, open_rows
 resource.setrlimit(resource.RLIMIT_NOFILE, (40, {hard}))
 with open_rows("obs.h5", "observations", Expected(), ReadOptions()) as rows:
     print(rows.read(np.arange(50)).x.sum())

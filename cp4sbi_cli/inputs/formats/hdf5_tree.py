@@ -1,20 +1,27 @@
 """HDF5 as h5py, MATLAB, Julia, R and netCDF write it."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from cp4sbi_cli import limits
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.formats import matlab
-from cp4sbi_cli.inputs.formats.arviz import arviz_tree, is_arviz
+from cp4sbi_cli.inputs.formats.arviz import arviz_tree
 from cp4sbi_cli.inputs.formats.hdf5_values import DatasetValues
-from cp4sbi_cli.inputs.formats.netcdf import column_labels, is_coordinate, texts
-from cp4sbi_cli.inputs.formats.pandas_frames import frame_node
+from cp4sbi_cli.inputs.formats.libraries import damage
+from cp4sbi_cli.inputs.formats.netcdf import (
+    column_labels,
+    is_coordinate,
+    label_attributes,
+    listed_names,
+    named_axes,
+    texts,
+)
+from cp4sbi_cli.inputs.formats.pandas_frames import pandas_node
 from cp4sbi_cli.inputs.names import natural
 from cp4sbi_cli.inputs.tree import (
     Group,
@@ -40,21 +47,12 @@ _ORDER_LISTS = (*NAME_LISTS, "column-order")
 
 def hdf5_tree(place: Place, file: h5py.File) -> Node:
     """The tree of an open file."""
-    with _damage(place):
+    with damage(place):
         _refuse_results(place, file)
         walker = _Walker("rows" if _is_ours(file) else _major(file))
         root = walker.group(place, file, ())
-        return arviz_tree(root, file) if is_arviz(file) else root
-
-
-@contextlib.contextmanager
-def _damage(place: Place) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
-        raise InputError(f"{place} is damaged ({error}). Copy or write the file again.") from error
+        is_arviz = isinstance(file.get("posterior"), h5py.Group) and "draw" in file["posterior"]
+        return arviz_tree(root) if is_arviz else root
 
 
 def _is_ours(file: h5py.File) -> bool:
@@ -80,9 +78,9 @@ class _Walker:
 
     def group(self, place: Place, group: h5py.Group, above: tuple[h5py.Group, ...]) -> Group:
         def load() -> dict[str, Node]:
-            with _damage(place):
+            with damage(place):
                 limits.check(f"{place}: the number of objects", len(group), limits.OBJECTS)
-                nodes = _label_attributes(place, group)
+                nodes = label_attributes(place, group.attrs)
                 for name in _recorded_order(group) or sorted(_members(group), key=natural):
                     node = self._node(place.child(name), group, name, (*above, group))
                     if node is not None:
@@ -90,7 +88,7 @@ class _Walker:
                 return nodes
 
         def ordered() -> bool:
-            with _damage(place):
+            with damage(place):
                 return bool(_recorded_order(group)) or _written_in_name_order(group)
 
         return Group(place, load, ordered)
@@ -106,7 +104,7 @@ class _Walker:
             return Unusable(place, reason)
         if isinstance(item, h5py.Group):
             if "pandas_type" in item.attrs:
-                return frame_node(place, item)
+                return pandas_node(place, item)
             if len(item) > limits.OBJECTS:
                 return Unusable(
                     place, f"has {len(item):,} objects; the limit is {limits.OBJECTS:,}."
@@ -122,20 +120,34 @@ class _Walker:
         if (labels := matlab.texts(dataset) or texts(dataset)) is not None:
             return Labels(place, labels)
         marked = "MATLAB_class" in dataset.attrs or "rhdf5-NA.OK" in dataset.attrs
-        values = DatasetValues(place, dataset, dataset.shape + dataset.dtype.shape)
+        values = DatasetValues(place, dataset, _written_shape(place, dataset))
         if dataset.dtype.shape:
             return Unusable(place, "has an array type. Save it as a plain array of floats.")
         node = typed_node(place, values, dataset.dtype, "columns" if marked else self.major)
         if not isinstance(node, Variable):
             return node
         if not isinstance(node.values, Table):
-            node = replace(node, names=_names(dataset))
+            node = replace(node, names=listed_names(dataset.attrs) or column_labels(dataset))
         weights = [
             Variable(place.child(name), np.asarray(dataset.attrs[name]))
             for name in ("weights", "log_weights")
             if name in dataset.attrs and np.asarray(dataset.attrs[name]).dtype.kind in "iuf"
         ]
-        return replace(node, chunks=dataset.chunks, weights=tuple(weights))
+        return replace(
+            node, chunks=dataset.chunks, weights=tuple(weights), axes=partial(named_axes, dataset)
+        )
+
+
+def _written_shape(place: Place, dataset: h5py.Dataset) -> tuple[int, ...]:
+    """emcee makes room for all the steps that it may take, and counts those that it took."""
+    attrs = dataset.parent.attrs if dataset.maxshape[:1] == (None,) else {}
+    if "nwalkers" in attrs and 0 <= (steps := int(attrs.get("iteration", -1))) < len(dataset):
+        if place.name == "chain":
+            log.info(
+                f"{place}: not using the {len(dataset) - steps:,} steps that were never taken."
+            )
+        return (steps, *dataset.shape[1:])
+    return dataset.shape
 
 
 def _unopened(place: Place, link: object) -> Unusable:
@@ -151,27 +163,10 @@ def _members(group: h5py.Group) -> list[str]:
     return [n for n in group if isinstance(n, str) and not n.startswith(("#", "_types"))]
 
 
-def _attribute_texts(item: h5py.HLObject, name: str) -> tuple[str, ...] | None:
-    return texts(np.asarray(item.attrs[name])) if name in item.attrs else None
-
-
-def _label_attributes(place: Place, group: h5py.Group) -> dict[str, Node]:
-    names = [name for name in group.attrs if isinstance(name, str) and name.endswith("names")]
-    found = {name: _attribute_texts(group, name) for name in names}
-    return {name: Labels(place.child(name), labels) for name, labels in found.items() if labels}
-
-
-def _names(dataset: h5py.Dataset) -> tuple[str, ...] | None:
-    for attribute in NAME_LISTS:
-        if names := _attribute_texts(dataset, attribute):
-            return names
-    return column_labels(dataset)
-
-
 def _recorded_order(group: h5py.Group) -> list[str] | None:
     """The members in the order that the writer gave them, if the file keeps it."""
     members = _members(group)
-    for names in (matlab.fields(group), *(_attribute_texts(group, a) for a in _ORDER_LISTS)):
+    for names in (matlab.fields(group), *(listed_names(group.attrs, (a,)) for a in _ORDER_LISTS)):
         if names and sorted(names) == sorted(members):
             return list(names)
     tracked = group["."].id.get_create_plist().get_link_creation_order()

@@ -11,6 +11,7 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.formats.netcdf import Coding, missing_filter
 from cp4sbi_cli.inputs.tree import Index, Place
 from cp4sbi_cli.storage.hdf5 import allow_open_files, open_hdf5
 
@@ -27,8 +28,8 @@ class DatasetValues:
 
     def __getitem__(self, index: Index, /) -> Array:
         try:
-            missing, scale, offset = self._coding
-            values = np.asarray(self.dataset[index])
+            inside = tuple(slice(*s.indices(n)) for s, n in zip(index, self.shape, strict=True))
+            return self._coding(np.asarray(self.dataset[inside]))
         except InputError:
             raise
         except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
@@ -36,20 +37,12 @@ class DatasetValues:
                 f"{self.place} cannot be read, so the file is damaged or incomplete ({error}). "
                 "Copy or write it again."
             ) from error
-        if missing.size:
-            values = np.where(np.isin(values, missing), np.nan, values)
-        return values if scale == 1 and offset == 0 else values * np.float64(scale) + offset
 
     @cached_property
-    def _coding(self) -> tuple[Array, float, float]:
+    def _coding(self) -> Coding:
         _check_storage(self.place, self.dataset, 0)
         attrs = self.dataset.attrs if self.dataset.dtype.kind in "iuf" else {}
-        marks = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
-        missing = np.concatenate([np.empty(0), *marks]).astype(np.float64)
-        # Outside netCDF, a scale_factor is as likely to be a cosmologist's.
-        packed = attrs if "DIMENSION_LIST" in attrs else {}
-        scale, offset = packed.get("scale_factor", 1), packed.get("add_offset", 0)
-        return missing[~np.isnan(missing)], np.ravel(scale).item(0), np.ravel(offset).item(0)
+        return Coding.of(attrs, packed="DIMENSION_LIST" in attrs)
 
 
 def _check_storage(place: Place, dataset: h5py.Dataset, depth: int) -> None:
@@ -62,24 +55,16 @@ def _check_storage(place: Place, dataset: h5py.Dataset, depth: int) -> None:
     if dataset.chunks:
         chunk_bytes = math.prod(dataset.chunks) * dataset.dtype.itemsize
         limits.check(f"{place}: the size of a chunk in bytes", chunk_bytes, limits.CHUNK_BYTES)
-        _load_filters(place, dataset)
+        if (code := missing_filter(dataset)) is not None:
+            raise InputError(
+                f"{place} is compressed with HDF5 filter {code}, which is not installed. "
+                "Set HDF5_PLUGIN_PATH to its folder, or save the file with gzip."
+            )
         chunks = math.prod(-(-s // c) for s, c in zip(dataset.shape, dataset.chunks, strict=True))
         if (written := dataset.id.get_num_chunks()) < chunks:
             log.warning(
                 f"{place} is only partly written ({written:,} of {chunks:,} chunks); the rest "
                 f"reads as {dataset.fillvalue}. Check the job that made it."
-            )
-
-
-def _load_filters(place: Place, dataset: h5py.Dataset) -> None:
-    plan = dataset.id.get_create_plist()
-    for code, *_ in (plan.get_filter(i) for i in range(plan.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            import hdf5plugin  # noqa: F401 (importing it registers Zstd, Blosc, LZ4 and others)
-        if not h5py.h5z.filter_avail(code):
-            raise InputError(
-                f"{place} is compressed with HDF5 filter {code}, which is not installed. "
-                "Set HDF5_PLUGIN_PATH to its folder, or save the file with gzip."
             )
 
 

@@ -15,7 +15,7 @@ from cp4sbi_cli.inputs.tree import (
     Node,
     Place,
     Unusable,
-    column_table,
+    frame_node,
     typed_node,
 )
 
@@ -50,11 +50,12 @@ def _frame(place: Place, frame: Any) -> Node:
         items = list(frame.items())
     else:
         items = [(name, frame[name]) for name in getattr(frame, "column_names", frame.columns)]
+    # An index with a name was once a column.
+    index = [name for name in getattr(getattr(frame, "index", None), "names", ()) if name]
+    index = [name for name in index if name not in dict(items)]
+    items += [(name, frame.index.get_level_values(name)) for name in index]
     columns = [(clean([name])[0], _numbers(column)) for name, column in items]
-    if any(values is not None and values.ndim > 1 for _, values in columns):
-        # A cell holds a whole θ or a whole x.
-        return memory_tree(place, {n: ["text"] if v is None else v for n, v in columns})
-    return column_table(place, len(items[0][1]) if items else 0, columns)
+    return frame_node(place, len(items[0][1]) if items else 0, columns, clean(index))
 
 
 def _numbers(column: Any) -> Array | None:

@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.formats.numerals import is_missing, is_number
+from cp4sbi_cli.inputs.names import listed
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.vocabulary import column_kind
 
@@ -15,6 +16,7 @@ _TOP_LINES = 200  # where the header is looked for
 _CELL_LINES = 20
 _BLANK = re.compile(r"[\s,;|\"]*")
 _COMMENT = re.compile(r"\s*(%|```|#(?!N/A|NUM!|DIV/|VALUE!))")
+_MEASURED = re.compile(r"\W{0,3}\d")
 
 _Line = tuple[int, str]  # counted from 1, as editors do
 
@@ -30,6 +32,12 @@ class _Row:
         """Whether it has words and no numbers."""
         filled = [cell for cell in self.cells if not is_missing(cell)]
         return bool(filled) and not any(map(is_number, filled))
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether half of it or more starts as numbers do, as <0.01, (0.96) and 3kg."""
+        filled = [cell for cell in self.cells if not is_missing(cell)]
+        return 2 * sum(bool(_MEASURED.match(cell)) for cell in filled) >= len(filled)
 
     @property
     def filled(self) -> int:
@@ -63,8 +71,9 @@ class Sheet:
 
 
 def lay_out(file: str, texts: list[str], options: ReadOptions) -> Sheet:
-    """Find the table among the lines. Titles, comments and empty rows are passed over."""
-    lines = [(i, text) for i, text in _records(texts) if not _BLANK.fullmatch(text)]
+    """Find the table among the lines. Those that are passed over are named."""
+    records = list(_records(texts))
+    lines = [(i, text) for i, text in records if not _BLANK.fullmatch(text)]
     content = [(i, text) for i, text in lines if not _COMMENT.match(text)]
     delimiter = _delimiter([text for _, text in content[-30:]], options)
     rows = _from_first_numbers([_Row(i, _cells(t, delimiter)) for i, t in content[:_TOP_LINES]])
@@ -72,13 +81,43 @@ def lay_out(file: str, texts: list[str], options: ReadOptions) -> Sheet:
         raise InputError(f"{file} has no rows of numbers. Check that it is the right file.")
     above = [_row_above(i, text, delimiter) for i, text in lines if i < rows[0].line]
     header = None if options.header == "no" else _header(file, above, rows, delimiter)
+    if header and options.header is None:
+        _check_names(file, header)
     if header is None and len(rows) > 1 and _starts_with_names(file, rows, options):
         header, rows = rows[0], rows[1:]
+    start = _first_under(header, above, rows)
     # Files that were joined repeat their header.
     repeated = dict(lines[: len(above) + 1])[header.line] if header and header.is_text else None
-    body = [(i, text) for i, text in content if i >= rows[0].line and text != repeated]
+    body = [(i, text) for i, text in content if i >= start and text != repeated]
+    _name_the_rest(file, records, header, body)
     names = [" ".join(cell.split()) for cell in header.cells] if header else None
     return Sheet(file, delimiter, names, body, len(names) if names else _width(rows))
+
+
+def _first_under(header: _Row | None, above: list[_Row], rows: list[_Row]) -> int:
+    """The line on which the data start. Under the header, only words may come before them."""
+    under = [row for row in above if header and row.line > header.line and not row.comment]
+    return next((row for row in under if not row.is_text or row.is_measured), rows[0]).line
+
+
+def _name_the_rest(file: str, records: list[_Line], header: _Row | None, body: list[_Line]) -> None:
+    """Lines inside the table get a warning: one may be a row, and the later ones renumbered."""
+    top = header.line if header else body[0][0]
+    used = {top, *(line for line, _ in body)}
+    rest = [(line, text) for line, text in records if line not in used and text.strip()]
+    inside = {line for line, text in rest if top < line < body[-1][0] and not _is_remark(text)}
+    for say, lines, what in (
+        (log.info, [line for line, _ in rest if line not in inside], "titles or comments"),
+        (log.warning, sorted(inside), "units, labels or empty cells, and not counted as rows"),
+    ):
+        if lines:
+            noun = "lines" if len(lines) > 1 else "line"
+            say(f"{file}: not using {noun} {listed([*map(str, lines)])}, taken for {what}.")
+
+
+def _is_remark(text: str) -> bool:
+    """Whether a line is a comment, and not a row whose label starts with # as #12 does."""
+    return bool(_COMMENT.match(text)) and not re.match(r"\s*#\d", text)
 
 
 def _records(texts: list[str]) -> Iterator[_Line]:
@@ -148,12 +187,13 @@ def _row_above(line: int, text: str, delimiter: str | None) -> _Row:
 def _header(file: str, above: list[_Row], rows: list[_Row], delimiter: str | None) -> _Row | None:
     """The nearest line above the numbers that has a name for each column."""
     width, filled = _width(rows), min(max(row.filled for row in rows), _width(rows))
-    above = [row for row in above if row.is_text]
-    fitting = [row for row in above if filled <= row.filled <= width]
+    fitting = [row for row in above if row.is_text and filled <= row.filled <= width]
     if fitting:
-        header = _one_of(file, fitting)
+        header = _one_of(
+            file, [row for row in fitting if not row.is_measured] or fitting[:1], above
+        )
         return _Row(header.line, header.cells[: header.filled])
-    for row in reversed(above):
+    for row in (row for row in reversed(above) if row.is_text):
         # Under one name, 1,5 is as likely one number as a row name and a number.
         halves = (delimiter, len(row.cells), width, row.comment) == (",", 1, 2, False)
         if row.filled == width - 1 and not halves and _are_row_names([r.cells[0] for r in rows]):
@@ -168,17 +208,36 @@ def _header(file: str, above: list[_Row], rows: list[_Row], delimiter: str | Non
     return None
 
 
-def _one_of(file: str, fitting: list[_Row]) -> _Row:
+def _one_of(file: str, fitting: list[_Row], above: list[_Row]) -> _Row:
     """Of two full lines of text, either may be the names, and the other a title or units."""
     full = [row for row in fitting if not row.comment and all(row.cells[1 : row.filled])]
     full = [row for row in full if any(map(column_kind, row.cells))] or full
     distinct = len({tuple(row.cells) for row in full})
-    if distinct > 1 and full[-1].filled > 1 and full[-1].line == full[-2].line + 1:
+    if distinct > 1 and full[-1].filled > 1 and _in_one_table(full[-2], full[-1], above):
         raise InputError(
             f"{file}: lines {full[-2].line} and {full[-1].line} could each be the header. "
             "Remove the one that is not, or start it with #."
         )
     return (full or fitting)[-1]
+
+
+def _in_one_table(first: _Row, last: _Row, rows: list[_Row]) -> bool:
+    """Whether nothing but rows as wide as the last lies between two lines."""
+    between = [row for row in rows if first.line < row.line < last.line]
+    unbroken = len(between) == last.line - first.line - 1
+    return unbroken and all(row.filled == last.filled and not row.comment for row in between)
+
+
+def _check_names(file: str, header: _Row) -> None:
+    """A first line such as <0.01,<0.02 has no plain number, but need not be names."""
+    if not header.is_measured or header.comment:
+        return
+    if any(re.fullmatch(r"\W{0,3}\d*[.,]\d+([eE][+-]?\d+)?\W{0,3}", cell) for cell in header.cells):
+        raise InputError(
+            f"{file}, line {header.line} could be column names, or data that are not plain "
+            "numbers. Correct the numbers, or pass --header yes."
+        )
+    log.info(f"{file}: taking line {header.line} for the names of the columns.")
 
 
 def _are_row_names(cells: list[str]) -> bool:

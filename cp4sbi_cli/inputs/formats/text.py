@@ -42,7 +42,7 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
     if _CONTROL.search(text):
         raise InputError(
             f"{path} is damaged, or is in none of the formats that can be read: "
-            "HDF5, netCDF-4, MATLAB -v7.3, .npz, .npy, .pt and CSV."
+            "HDF5, netCDF-4, MATLAB, Parquet, Zarr, .npz, .npy, .pt and CSV."
         )
     # Marks turn up in the middle where files were joined; Ctrl-Z ends old DOS files.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")

@@ -16,6 +16,11 @@ def torch_tree(place: Place, path: Path) -> Node:
     """A tensor, or a dict or a tuple of tensors."""
     import torch
 
+    if torch.__version__ < "2.6":
+        raise InputError(
+            f"{place} is a torch file, and loading one can run code under torch before 2.6 (this "
+            f"is {torch.__version__}). Save the arrays as .npz or HDF5, or upgrade torch."
+        )
     try:
         if mapped := zipfile.is_zipfile(path):
             _check_archive(place, path)
