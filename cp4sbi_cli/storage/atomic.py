@@ -74,6 +74,9 @@ def _publish(temporary: Path, path: Path, force: bool) -> None:
             return
         except OSError:
             if path.exists():
+                # NFS may make the link, lose its reply, and then refuse the repeated request.
+                if path.samefile(temporary):
+                    return
                 raise _exists(path) from None
     temporary.replace(path)
 

@@ -10,11 +10,14 @@ import h5py
 
 from cp4sbi_cli.arrays import PathLike
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.storage.integrity import check_file, is_ours
 
 # What NFS and Lustre answer to a lock; 524 is the kernel's own ENOTSUPP.
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EROFS, 524}
 
 _SPARE_FILES = 256
+
+_NONSENSE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError)
 
 _FOREIGN = (
     (rb"\x80[\x02-\x05]", "a Python pickle, which is never loaded as data. Save plain arrays"),
@@ -32,14 +35,37 @@ _FOREIGN = (
 
 @contextlib.contextmanager
 def open_hdf5(path: PathLike) -> Iterator[h5py.File]:
-    """Open a file read-only; what keeps it from opening is reported as bad input."""
+    """Open a file read-only; what keeps it from opening is reported as bad input.
+
+    A file of ours is checked for damage first.
+    """
     start = first_bytes(path)
-    try:
-        file = _open(path)
-    except OSError as error:
-        raise InputError(f"{path} {_cause(error, start)}.") from error
+    with damage_in(path, RuntimeError):
+        try:
+            file = _open(path)
+        except OSError as error:
+            raise InputError(f"{path} {_cause(error, start)}.") from error
     with file:
+        with damage_in(path, RuntimeError):
+            # The mode is another if this process is also writing to the file.
+            if file.mode == "r" and is_ours(file):
+                check_file(file)
         yield file
+
+
+@contextlib.contextmanager
+def damage_in(path: PathLike, *others: type[Exception]) -> Iterator[None]:
+    """Report a stored file whose contents make no sense as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (*_NONSENSE, *others) as error:
+        absent = isinstance(error, KeyError) and " " not in str(error)
+        cause = f"{error} is missing" if absent else error
+        raise InputError(
+            f"{path} is damaged or was altered: {cause}. Copy it again, or make it again."
+        ) from error
 
 
 def first_bytes(path: PathLike) -> bytes:

@@ -1,6 +1,7 @@
 """The container of every file that the tool writes: arrays, JSON settings and provenance."""
 
 import contextlib
+import itertools
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
@@ -10,17 +11,23 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.storage.atomic import replacing
+from cp4sbi_cli.storage.hdf5 import damage_in as damage_in
 from cp4sbi_cli.storage.hdf5 import open_hdf5
+from cp4sbi_cli.storage.integrity import check_size, is_ours, read_whole
 from cp4sbi_cli.storage.provenance import Provenance, RowChecksum, fingerprint
+from cp4sbi_cli.storage.seal import add_seal
 
 FORMAT_VERSIONS = {"posterior": 1, "scores": 1, "calibrator": 1, "regions": 1, "simulations": 1}
 
 # Kinds whose every number steers a result, and that nobody has a reason to edit.
-_SEALED = {"posterior", "calibrator"}
+_FINGERPRINTED = {"posterior", "calibrator"}
+
+# A write costs the same for one row as for thousands, and each block has a dozen arrays per target.
+_BATCH_BYTES = 32 * 2**20
+_ARRAY_BYTES = 256  # beside its values
 
 _MADE_BY = {
     "posterior": "cp4sbi pack",
@@ -53,7 +60,7 @@ def write_stored(output: PathLike, header: Header, arrays: Arrays, force: bool) 
     with _creating(output, header, force) as file:
         for name, array in arrays.items():
             file.create_dataset(name, data=array)
-        if header.kind in _SEALED:
+        if header.kind in _FINGERPRINTED:
             file.attrs["checksum"] = fingerprint(arrays, header.settings)
         if header.kind == "scores":
             file.attrs["row_checksum"] = RowChecksum().add(arrays).of(header.settings)
@@ -69,13 +76,16 @@ def write_blocks(
     with _creating(output, header, force) as file:
         datasets: dict[str, h5py.Dataset] = {}
         start, checksum = 0, RowChecksum()
-        for block in blocks:
-            checksum.add(block if header.kind == "scores" else {})
-            for name, array in block.items():
-                if name not in datasets:
-                    datasets[name] = _create_rows(file, name, n, array)
-                _put_rows(datasets[name], start, array)
-            start += len(next(iter(block.values())))
+        for batch in _batches(blocks):
+            for name in batch[0]:
+                at = start
+                for rows in _joined(block[name] for block in batch):
+                    if name not in datasets:
+                        datasets[name] = _create_rows(file, name, n, rows)
+                    _put_rows(datasets[name], at, rows)
+                    checksum.add({name: rows} if header.kind == "scores" else {})
+                    at += len(rows)
+            start = at
         if start != n:
             raise RuntimeError(f"{output}: expected {n} rows but got {start}")
         if header.kind == "scores":
@@ -86,63 +96,78 @@ def stored_kind(path: PathLike) -> str | None:
     """Which of our kinds a file is; None for any other file, or for no file."""
     if not Path(path).is_file() or not h5py.is_hdf5(path):
         return None
-    with open_hdf5(path) as file:
+    with _reading(path) as file:
         return _kind(file)
 
 
 def read_header(path: PathLike, kind: str | None = None) -> Header:
     """The header of a stored file, which must be of `kind` if that is given."""
-    with open_hdf5(path) as file:
+    with _reading(path) as file:
         return _header(path, file, kind)
 
 
 def read_stored(path: PathLike, kind: str) -> tuple[Header, Arrays]:
     """The header and the arrays of a stored file."""
-    with open_hdf5(path) as file:
-        header = _header(path, file, kind)
-        with damage_in(path):
-            datasets = _datasets(file)
-            size = sum(d.size * d.dtype.itemsize for d in datasets.values())
-            limits.check(f"{path}: the size of the arrays in bytes", size, limits.STORED_BYTES)
-            arrays = {name: _whole(name, dataset) for name, dataset in datasets.items()}
-            if not _intact(file, header, arrays):
-                raise ValueError("its contents do not match its checksum")
+    with _reading(path) as file:
+        header, datasets = _header(path, file, kind), _datasets(file)
+        check_size(str(path), file, datasets.values())
+        arrays = {name: read_whole(dataset) for name, dataset in datasets.items()}
+        if not _intact(file, header, arrays):
+            raise ValueError("its contents do not match its checksum")
     return header, arrays
+
+
+def read_array(path: PathLike, name: str) -> Array:
+    """One array of a stored file, which may have thousands."""
+    with _reading(path) as file:
+        check_size(str(path), file, [file[name]])
+        return read_whole(file[name])
 
 
 def array_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:
     """The shape of each array in an HDF5 file."""
-    with open_hdf5(path) as file:
+    with _reading(path) as file:
         return {name: dataset.shape or () for name, dataset in _datasets(file).items()}
 
 
 @contextlib.contextmanager
-def damage_in(path: PathLike) -> Iterator[None]:
-    """Report a stored file whose contents make no sense as bad input."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, OSError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise InputError(f"{path} is damaged or was altered: {cause}. Make it again.") from error
+def _reading(path: PathLike) -> Iterator[h5py.File]:
+    with open_hdf5(path) as file, damage_in(path, RuntimeError):
+        yield file
 
 
 @contextlib.contextmanager
 def _creating(output: PathLike, header: Header, force: bool) -> Iterator[h5py.File]:
     # Through a Python file, a full disk is an OSError; HDF5's own driver can crash on closing.
-    with (
-        replacing(output, force) as temporary,
-        temporary.open("w+b") as raw,
-        h5py.File(raw, "w", rdcc_nbytes=0) as file,
-    ):
-        file.attrs["kind"] = header.kind
-        file.attrs["format_version"] = FORMAT_VERSIONS[header.kind]
-        file.attrs["settings"] = json.dumps(header.settings, allow_nan=False)
-        file.attrs["provenance"] = json.dumps(asdict(header.provenance))
-        yield file
-        for name, attributes in header.attributes.items():
-            file[name].attrs.update(attributes)
+    with replacing(output, force) as temporary, temporary.open("w+b") as raw:
+        # The oldest format whose metadata have checksums, which last when the file is edited.
+        with h5py.File(raw, "w", libver=("v108", "v108"), rdcc_nbytes=0) as file:
+            file.attrs["kind"] = header.kind
+            file.attrs["format_version"] = FORMAT_VERSIONS[header.kind]
+            file.attrs["settings"] = json.dumps(header.settings, allow_nan=False)
+            file.attrs["provenance"] = json.dumps(asdict(header.provenance))
+            yield file
+            for name, attributes in header.attributes.items():
+                file[name].attrs.update(attributes)
+        add_seal(raw)
+
+
+def _batches(blocks: Iterable[Arrays]) -> Iterator[list[Arrays]]:
+    batch, size = [], 0
+    for block in blocks:
+        batch.append(block)
+        size += sum(array.nbytes + _ARRAY_BYTES for array in block.values())
+        if size > _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _joined(parts: Iterable[Array]) -> Iterator[Array]:
+    """Neighbours whose rows have the same shape, as one array."""
+    for _, alike in itertools.groupby(parts, lambda part: part.shape[1:]):
+        yield np.concatenate(list(alike))
 
 
 def _create_rows(file: h5py.File, name: str, n: int, first: Array) -> h5py.Dataset:
@@ -167,8 +192,8 @@ def _put_rows(dataset: h5py.Dataset, start: int, array: Array) -> None:
 
 
 def _kind(file: h5py.File) -> str | None:
-    kind = file.attrs.get("kind")
-    return kind if isinstance(kind, str) and "format_version" in file.attrs else None
+    kind = file.attrs["kind"] if is_ours(file) else None
+    return kind if isinstance(kind, str) else None
 
 
 def _header(path: PathLike, file: h5py.File, kind: str | None) -> Header:
@@ -180,22 +205,21 @@ def _header(path: PathLike, file: h5py.File, kind: str | None) -> Header:
         raise InputError(f"{path}: this is {what} a {kind} file; {remedy}.")
     if found is None:
         raise InputError(f"{path} was not written by cp4sbi.")
-    with damage_in(path):
-        version = int(file.attrs["format_version"])
-        if version < 1:
-            raise ValueError(f"its format version is {version}")
-        if version > FORMAT_VERSIONS.get(found, 0):
-            raise InputError(
-                f"{path} is a {found} file of format version {version}, which is newer than "
-                "this release reads. Upgrade cp4sbi."
-            )
-        provenance = Provenance(**json.loads(file.attrs["provenance"]))
-        settings = dict(json.loads(file.attrs["settings"]))
-        return Header(found, settings, provenance, format_version=version)
+    version = int(file.attrs["format_version"])
+    if version < 1:
+        raise ValueError(f"its format version is {version}")
+    if version > FORMAT_VERSIONS.get(found, 0):
+        raise InputError(
+            f"{path} is a {found} file of format version {version}, which is newer than "
+            "this release reads. Upgrade cp4sbi."
+        )
+    provenance = Provenance(**json.loads(file.attrs["provenance"]))
+    settings = dict(json.loads(file.attrs["settings"]))
+    return Header(found, settings, provenance, format_version=version)
 
 
 def _intact(file: h5py.File, header: Header, arrays: Arrays) -> bool:
-    if header.kind in _SEALED:
+    if header.kind in _FINGERPRINTED:
         return file.attrs["checksum"] == fingerprint(arrays, header.settings)
     # Optional, so that other programs can write scores.
     expected = file.attrs.get("row_checksum")
@@ -206,11 +230,3 @@ def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
     found: dict[str, h5py.Dataset] = {}
     file.visititems(lambda n, item: found.update({n: item} if hasattr(item, "dtype") else {}))
     return found
-
-
-def _whole(name: str, dataset: h5py.Dataset) -> Array:
-    if dataset.dtype.kind not in "biuf" or dataset.is_virtual or dataset.external:
-        raise ValueError(f"/{name} is not a plain array of numbers")
-    if dataset.size and not dataset.id.get_storage_size():
-        raise ValueError(f"/{name} was never written")
-    return np.asarray(dataset[()])

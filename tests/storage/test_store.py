@@ -1,3 +1,5 @@
+import errno
+import os
 import tempfile
 from pathlib import Path
 
@@ -12,7 +14,8 @@ from kit import Gaussian
 import cp4sbi_cli as cp
 from cp4sbi_cli.methods.cutoffs import cutoffs
 from cp4sbi_cli.methods.table import METHODS
-from cp4sbi_cli.storage.atomic import replacing
+from cp4sbi_cli.storage import store
+from cp4sbi_cli.storage.atomic import replacing, write_text
 from cp4sbi_cli.storage.store import (
     FORMAT_VERSIONS,
     Header,
@@ -55,11 +58,26 @@ def test_saved_scores_and_calibrators_give_the_same_cutoffs(method, dim, n, alph
     np.testing.assert_array_equal(ours, theirs)
 
 
-def test_blocks_of_different_widths_are_padded(tmp_path):
-    blocks = [{"a": np.ones((1, 0))}, {"a": np.ones((1, 2))}, {"a": np.ones((1, 1))}]
-    write_blocks(tmp_path / "r.h5", Header("regions", {}), 3, blocks, force=False)
+@pytest.mark.parametrize("batch_bytes", [0, 1000, 2**20])
+def test_blocks_of_different_widths_are_padded(tmp_path, monkeypatch, batch_bytes):
+    monkeypatch.setattr(store, "_BATCH_BYTES", batch_bytes)
+    blocks = [
+        {"a": np.full((1, w), i + 0.0), "b": np.array([i])} for i, w in enumerate([0, 2, 2, 1])
+    ]
+    write_blocks(tmp_path / "r.h5", Header("regions", {}), 4, blocks, force=False)
     with h5py.File(tmp_path / "r.h5") as file:
-        np.testing.assert_array_equal(file["a"], [[np.nan, np.nan], [1, 1], [1, np.nan]])
+        np.testing.assert_array_equal(file["a"], [[np.nan, np.nan], [1, 1], [2, 2], [3, np.nan]])
+        np.testing.assert_array_equal(file["b"], range(4))
+
+
+def test_a_link_that_nfs_made_but_reported_as_failed(tmp_path, monkeypatch):
+    def link(source, target, made=os.link):
+        made(source, target)
+        raise FileExistsError(errno.EEXIST, "File exists")
+
+    monkeypatch.setattr(os, "link", link)
+    write_text(tmp_path / "out", "ours", force=False)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"out": "ours"}
 
 
 def test_an_interrupted_write_leaves_the_previous_output(tmp_path):
