@@ -30,6 +30,11 @@ def diverged(row_sizes: Array) -> Array:
     return (row_sizes > max(FLOAT32_MAX, usual * 2.0**64)) | np.isinf(row_sizes)
 
 
+def as_float32(values: Array) -> Array:
+    """Rounded, with the largest float32 for whatever lies past it."""
+    return np.clip(values, -FLOAT32_MAX, FLOAT32_MAX).astype(np.float32, copy=False)
+
+
 class RoundingCheck:
     """Keeps a sample of the rows that stream past, to see what float32 would do to them."""
 
