@@ -25,7 +25,7 @@ def score(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="hpd, kde, symmetric, quantile, pcp or file.py:name.",
+            help="hpd, kde, kde-scott, symmetric, quantile, pcp or file.py:name.",
             show_default="hpd if there is a density, else kde",
         ),
     ] = None,

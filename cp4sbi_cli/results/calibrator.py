@@ -9,6 +9,7 @@ from cp4sbi_cli.methods.protocol import Guarantee, Rule
 from cp4sbi_cli.methods.table import read_rule
 from cp4sbi_cli.parameters.marginals import GROUP
 from cp4sbi_cli.parameters.rule import ParameterRule
+from cp4sbi_cli.regions.sightings import stored_sightings
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
 from cp4sbi_cli.storage.store import Header, damage_in, read_stored, write_stored
@@ -43,6 +44,8 @@ class Calibrator:
     caveats: tuple[str, ...] = ()  # what puts the guarantee in doubt
     # None if its scores were of format version 1.
     parameters: ParameterRule | None = field(default=None, repr=False)
+    # Where the rows' own θ fell, to guide the search for regions. Format version 1 has none.
+    sightings: Arrays = field(default_factory=dict, repr=False)
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibrator":
@@ -68,6 +71,7 @@ class Calibrator:
                 caveats=tuple(header.settings.get("caveats", ())),
                 parameters=parameters
                 and ParameterRule.from_state((parameters, unnest(GROUP, arrays))),
+                sightings=stored_sightings(arrays),
             )
 
     def save(self, output: PathLike, force: bool = False) -> None:
@@ -127,6 +131,7 @@ class Calibrator:
 
     def _stored(self) -> tuple[Header, Arrays]:
         arrays = {"row_hashes": self.row_hashes, "typical_features": self.typical_features}
+        arrays |= self.sightings
         targets = {}
         for name, calibrated in self.targets.items():
             rule, rule_arrays = calibrated.rule.state()

@@ -8,7 +8,7 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.scores.table import CUSTOM, SCORES
+from cp4sbi_cli.scores.table import BANDWIDTHS, CUSTOM, SCORES
 from cp4sbi_cli.scores.targets import Target
 
 # The kind, and the fingerprint, of a posterior that is given as draws in the input file.
@@ -56,6 +56,8 @@ class Recipe:
         limits.check("Draws × parameters per row", values, limits.DRAW_VALUES)
         if unknown := {target.score for target in self.targets} - {*SCORES, CUSTOM}:
             raise InputError(f"The score {min(unknown)} is newer than this release. Upgrade.")
+        if self.bandwidth not in BANDWIDTHS:
+            raise InputError(f"The kde rule {self.bandwidth} is newer than this release. Upgrade.")
 
     @property
     def all_draws(self) -> int:

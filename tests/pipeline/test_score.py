@@ -140,7 +140,10 @@ def test_longer_stored_draws_are_thinned_and_shorter_ones_refused():
     scores = cp.score(MODEL.with_draws(40, 150, seed=0))
     longer = MODEL.with_draws(5, 300, seed=1)
     means = replayed(scores, longer)["targets/joint/score_mean"]
-    np.testing.assert_allclose(means, -longer["draws_log_prob"][:, ::2].mean(axis=1))
+    # Five standard errors of the mean of half of 300 values, whose deviation is 1.
+    np.testing.assert_allclose(means, -longer["draws_log_prob"].mean(axis=1), atol=0.3)
+    turned = longer | {name: longer[name][:, ::-1] for name in ("draws", "draws_log_prob")}
+    np.testing.assert_array_equal(replayed(scores, turned)["targets/joint/score_mean"], means)
     with pytest.raises(cp.InputError, match=r"149 draws per row.*made from 150"):
         replayed(scores, MODEL.with_draws(5, 149, seed=1))
 

@@ -21,6 +21,7 @@ from cp4sbi_cli.pipeline.calibrate.merging import (
 )
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import files_behind
+from cp4sbi_cli.regions.sightings import record_sightings
 from cp4sbi_cli.results.calibrator import Calibrated, Calibrator
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.scores.summaries import Scored
@@ -87,6 +88,7 @@ def calibrate(
         label=method if output is None else str(output),
         caveats=caveats,
         parameters=_calibrate_parameters(pooled, learning, options),
+        sightings=record_sightings(pooled.arrays, pooled.recipe, np.random.default_rng(seed)),
     )
     for caveat in caveats:
         log.warning("%s", caveat)

@@ -109,7 +109,8 @@ class Measuring:
     def add_volumes(self, observations: Opened, most_rows: int) -> None:
         calibrated = [(c.target, partial(cutoffs, c.rule, alpha=c.alpha)) for c in self.cases]
         raw = [(c.target, partial(raw_cutoffs, alpha=c.alpha)) for c in self.cases]
-        task = VolumeMeasurer(observations.scorer, (*calibrated, *raw))
+        sightings = max((case.calibrator.sightings for case in self.cases), key=len)
+        task = VolumeMeasurer(observations.scorer, (*calibrated, *raw), sightings)
         chosen = observations.kept[self._some(len(observations.kept), most_rows)]
         blocks = run_blocks(task, observations.rows, chosen, self.execution, "Volumes")
         logs = np.concatenate([block["log_volume"] for block in blocks])

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import open_rows
 from cp4sbi_cli.inputs.rows import Expected, Role, Rows, RowsInfo, Source
 from cp4sbi_cli.inputs.screening import screen
 from cp4sbi_cli.pipeline.rows.posterior_source import (
     PosteriorSource,
-    open_posterior,
+    open_source,
     posterior_label,
     probe_draws,
 )
@@ -22,6 +22,7 @@ from cp4sbi_cli.pipeline.rows.scorer import Scorer
 from cp4sbi_cli.posteriors.plugin import UserCode, is_plugin
 from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
 from cp4sbi_cli.scores.recipe import STORED, Recipe, same_draws
+from cp4sbi_cli.scores.table import KDE_SCOTT
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,13 @@ class Replay:
             )
         if loading.steps not in (None, recipe.steps):
             raise InputError(f"{label} was not made with --steps {loading.steps}. Drop it.")
-        opened = open_posterior(posterior, loading)
+        loading = replace(loading, steps=recipe.steps, sampler=recipe.sampler)
+        opened = None if posterior is None else open_source(posterior, loading)
         if opened is not None and not _same_posterior(recipe, opened):
             raise InputError(
                 f"{posterior_label(posterior)} is not the posterior that {label} was calibrated "
                 "for. Pass that one, or score and calibrate again with this one."
             )
-        if opened is not None and opened.info.steps != recipe.steps:
-            opened = open_posterior(posterior, replace(loading, steps=recipe.steps))
         return cls(recipe, opened, _custom_score(recipe, label, score))
 
     @contextlib.contextmanager
@@ -140,7 +140,7 @@ def _columns(
 
 
 def _same_posterior(recipe: Recipe, posterior: Posterior) -> bool:
-    if posterior.info.fingerprint != recipe.posterior:
+    if recipe.posterior not in (posterior.info.fingerprint, posterior.info.former_fingerprint):
         return False
     if recipe.probe is None:
         return True
@@ -150,7 +150,8 @@ def _same_posterior(recipe: Recipe, posterior: Posterior) -> bool:
 
 def _custom_score(recipe: Recipe, label: str, spec: str | None) -> UserCode | None:
     if recipe.custom_score is None:
-        if spec not in (None, recipe.targets[0].score):
+        scott = (recipe.targets[0].score, recipe.bandwidth) == ("kde", "scott")
+        if spec not in (None, recipe.targets[0].score, KDE_SCOTT if scott else None):
             raise InputError(f"{label} was made with the {recipe.targets[0].score} score.")
         return None
     # A stored file never chooses what code runs, so the user names it again.
@@ -168,6 +169,12 @@ def _check_stored(recipe: Recipe, info: RowsInfo, needs_truth: bool) -> None:
         raise InputError(
             f"{info.label} has {info.n_draws:,} draws per row, but the calibrator was made from "
             f"{needed:,}. Store at least as many, or calibrate with fewer --draws."
+        )
+    if recipe.sampler == 1 and info.n_draws >= 2 * needed:
+        log.warning(
+            "This calibrator thins the draws in %s by a stride, which can keep only some walkers "
+            "of a flattened chain. Score and calibrate again, or shuffle the draws.",
+            info.label,
         )
     if any(target.score == "hpd" for target in recipe.targets):
         if not info.has_draws_log_prob:

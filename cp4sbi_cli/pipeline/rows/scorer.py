@@ -174,7 +174,8 @@ class Scorer:
             return conditional, drawn
         assert block.draws is not None
         log_prob = None if block.draws_log_prob is None else block.draws_log_prob[i]
-        return None, stored_draws(block.draws[i][:, self.draw_columns], log_prob, n, n_fit)
+        rng = row_rng(self.recipe.seed, block.x[i]) if self.recipe.sampler > 1 else None
+        return None, stored_draws(block.draws[i][:, self.draw_columns], log_prob, n, n_fit, rng)
 
     def _target(
         self,
@@ -201,7 +202,8 @@ class Scorer:
             density = None
             if conditional is not None and target.score == "hpd":
                 density = partial(_density, conditional, self._unpermute, drawn.log_acceptance)
-            function = SCORES[target.score](Evidence(x, values[:n_fit], density, self.recipe.tails))
+            rules = self.recipe.tails, self.recipe.bandwidth
+            function = SCORES[target.score](Evidence(x, values[:n_fit], density, *rules))
         if function is not None and target.score != "hpd":
             draw_scores = function(values[n_fit:])
         else:
@@ -274,5 +276,7 @@ def _in_box(low: Array, high: Array, points: Array) -> Array:
 
 def row_hash(theta: Array | None, x: Array) -> int:
     """What recognises a simulation in any file. `theta` is (d,), in the posterior's order."""
-    values = x.ravel() if theta is None else np.concatenate([theta, x.ravel()])
-    return int.from_bytes(hashlib.sha256(canonical_bytes(values)).digest()[:8], "little")
+    # θ is rounded, so that a file which holds it in float32 has the same simulations.
+    with np.errstate(over="ignore"):
+        start = b"" if theta is None else canonical_bytes(theta.astype(np.float32))
+    return int.from_bytes(hashlib.sha256(start + canonical_bytes(x.ravel())).digest()[:8], "little")

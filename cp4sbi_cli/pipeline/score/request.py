@@ -10,10 +10,10 @@ from cp4sbi_cli.pipeline.rows.as_calibrated import by_name, stored_columns
 from cp4sbi_cli.pipeline.rows.posterior_source import plugin_probe, probe_draws
 from cp4sbi_cli.pipeline.rows.scorer import Scorer
 from cp4sbi_cli.posteriors.plugin import UserCode, is_plugin
-from cp4sbi_cli.posteriors.protocol import Density, Posterior
+from cp4sbi_cli.posteriors.protocol import SAMPLER, Density, Posterior
 from cp4sbi_cli.posteriors.stored import cannot_be_normalised
 from cp4sbi_cli.scores.recipe import FEWEST_DRAWS, STORED, Recipe
-from cp4sbi_cli.scores.table import CUSTOM, SCORES
+from cp4sbi_cli.scores.table import CUSTOM, KDE_SCOTT, SCORES
 from cp4sbi_cli.scores.targets import JOINT, Target, find_columns, target_columns
 
 
@@ -31,8 +31,8 @@ class Request:
     seed: int
 
     def __post_init__(self) -> None:
-        if self.score not in (None, *SCORES) and not is_plugin(self.score):
-            known = ", ".join(SCORES)
+        if self.score not in (None, KDE_SCOTT, *SCORES) and not is_plugin(self.score):
+            known = ", ".join([*SCORES, KDE_SCOTT])
             raise InputError(f"--score is {self.score!r}; choose {known} or file.py:name.")
         if self.draws < FEWEST_DRAWS:
             raise InputError(f"--draws is {self.draws}; it must be at least {FEWEST_DRAWS}.")
@@ -102,6 +102,7 @@ def plan(
     targets = _targets(request, parameters, density)
     custom = UserCode(request.score) if request.score and is_plugin(request.score) else None
     draws, fit_draws = _draw_counts(request.draws, targets, None if posterior else info)
+    adaptive = request.score != KDE_SCOTT and any(target.score == "kde" for target in targets)
     low, high = request.tails or (0.05, 0.95)
     recipe = Recipe(
         posterior=posterior.info.fingerprint if posterior else STORED,
@@ -121,6 +122,8 @@ def plan(
         input_dim=info.dim or 0,
         input_columns=parameters.columns,
         probe=plugin_probe(posterior, first.x[0]) if posterior else None,
+        sampler=posterior.info.sampler if posterior else SAMPLER,
+        bandwidth="adaptive" if adaptive else "scott",
     )
     draw_columns = None if posterior else stored_columns(recipe, info, parameters.columns)
     scorer = Scorer(recipe, posterior, custom, parameters.columns, draw_columns)
@@ -144,6 +147,7 @@ def _targets(request: Request, parameters: Parameters, density: Density) -> tupl
         parameters.names, parameters.chosen, request.transforms, request.marginals
     )
     asked = CUSTOM if is_plugin(request.score) else request.score
+    asked = "kde" if asked == KDE_SCOTT else asked
     if asked == "hpd" and density == "none":
         raise InputError(
             "--score hpd needs a density, and this posterior has none (stored draws need "
