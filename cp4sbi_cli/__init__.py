@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cp4sbi_cli.pipeline.pack import pack
     from cp4sbi_cli.pipeline.region.step import region
     from cp4sbi_cli.pipeline.score.step import score
+    from cp4sbi_cli.pipeline.simulating import calibrate_posterior
     from cp4sbi_cli.posteriors.protocol import LoadOptions
     from cp4sbi_cli.results.calibrator import Calibrator
     from cp4sbi_cli.results.evaluation import Evaluation
@@ -33,6 +34,7 @@ _HOMES = {
     "Regions": "results.regions",
     "Scores": "results.scores",
     "calibrate": "pipeline.calibrate.step",
+    "calibrate_posterior": "pipeline.simulating",
     "evaluate": "pipeline.evaluate.step",
     "pack": "pipeline.pack",
     "region": "pipeline.region.step",
@@ -50,11 +52,16 @@ __all__ = [
     "Scores",
     "__version__",
     "calibrate",
+    "calibrate_posterior",
     "evaluate",
     "pack",
     "region",
     "score",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

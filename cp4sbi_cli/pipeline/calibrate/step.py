@@ -48,15 +48,13 @@ def calibrate(
     output: PathLike | None = None,
     force: bool = False,
 ) -> Calibrator:
-    """Fit, for each target, the cutoff t(x) that gives coverage 1 − α; and each parameter's interval.
+    """Fit each target's cutoff t(x), and each parameter's interval, to cover 1 − α.
 
     `scores` is what `score` returned, a scores file, or several of either. The other arguments
     are the options of `cp4sbi calibrate`.
     """
-    if method not in METHODS:
-        raise InputError(f"--method is {method!r}; choose one of {', '.join(METHODS)}.")
     options = Options(alpha, seed, confidence, min_leaf, split, cross_fit, tuple(groups))
-    _check_options(method, options, learn_from is not None)
+    check_options(method, options, learn_from is not None)
     if output is not None:
         sources = [*listed(scores), *listed([] if learn_from is None else learn_from)]
         check_output(output, force, files_behind(*sources))
@@ -98,7 +96,9 @@ def calibrate(
     return calibrator
 
 
-def _check_options(method: str, options: Options, learns: bool) -> None:
+def check_options(method: str, options: Options, learns: bool = False) -> None:
+    if method not in METHODS:
+        raise InputError(f"--method is {method!r}; choose one of {', '.join(METHODS)}.")
     given = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
     given |= {"learn_from"} if learns else set()
     for name in sorted(given - {"alpha", "seed", *METHODS[method].options}):
