@@ -45,6 +45,9 @@ def evaluate(
     ] = None,
     alpha: Alphas = None,
     target: Targets = None,
+    simultaneous: Annotated[
+        bool, typer.Option("--simultaneous", help="Test the intervals that all hold at once.")
+    ] = False,
     quick: Annotated[
         bool, typer.Option("--quick", help="Leave out ERT, the worst slab and volumes.")
     ] = False,
@@ -52,7 +55,7 @@ def evaluate(
     seed: Annotated[int, typer.Option(help="Seed of ERT, slabs and the choice of rows.")] = 0,
     score: OwnScore = None,
     check: Annotated[
-        bool, _gate("--check", "Fail if coverage is significantly below nominal.")
+        bool, _gate("--check", "Fail if a region or interval covers significantly too little.")
     ] = False,
     check_leaves: Annotated[bool, _gate("--check-leaves", "Fail if it is so in any leaf.")] = False,
     false_alarm: Annotated[
@@ -91,6 +94,7 @@ def evaluate(
         reference=reference,
         alpha=numbers("--alpha", alpha),
         targets=target or (),
+        simultaneous=simultaneous,
         score=score,
         quick=quick,
         volume_rows=volume_rows,

@@ -85,7 +85,7 @@ class Curves:
     def first(self, values: Array) -> Array:
         """(N, k) the least z at which each curve reaches its value."""
         inner = np.clip(values, self.knots[..., 0], self.knots[..., -1])
-        right = (self.knots < inner[..., None]).sum(axis=-1)
+        right = np.minimum((self.knots < values[..., None]).sum(axis=-1), len(KNOTS) - 1)
         left = np.maximum(right - 1, 0)
         low, high = np.moveaxis(
             np.take_along_axis(self.knots, np.stack([left, right], -1), -1), -1, 0

@@ -30,7 +30,7 @@ class Observed:
         return np.sort(self.draws.T, axis=1)
 
     def noise(self, alpha: float, simultaneous: bool) -> Array:
-        """(k,) the sd of an interval's end from seed to seed, by its scatter over parts of the draws."""
+        """(k,) the sd of an end from seed to seed, by its scatter over parts of the draws."""
         ends = self.rule.intervals(self._parts, alpha, simultaneous)
         ends = np.where(np.isfinite(ends), ends, 0).reshape(_DIVISIONS, _PARTS, -1, 2)
         return np.sqrt(ends.var(axis=1, ddof=1).mean(axis=(0, 2)) / _PARTS)

@@ -45,7 +45,7 @@ class Recipe:
     sampler: int = 1  # the revision of the posterior's sampler, or of the thinning of stored draws
     x_dtype: str = "float32"  # in which the posterior is given x
     bounds: tuple[tuple[float | None, float | None], ...] | None = None  # of the prior, if stated
-    # The prior's ends for each column of the joint target, where rows keep those columns' quantiles.
+    # The prior's ends for each column of the joint target; None if their quantiles are not kept.
     marginal_bounds: tuple[tuple[float | None, float | None], ...] | None = field(
         default=None, compare=False
     )

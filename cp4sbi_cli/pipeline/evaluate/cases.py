@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.methods.protocol import Rule, check_share
 from cp4sbi_cli.metrics.result import Result
+from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.results.calibrator import Calibrator
+from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.scores.recipe import Recipe
+from cp4sbi_cli.scores.targets import JOINT
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,12 @@ class Case:
     @property
     def rule(self) -> Rule:
         return self.calibrator.targets[self.target].rule
+
+    def has_intervals(self, test: Opened | Scores | None) -> bool:
+        """Whether these test rows can measure the intervals that go with it."""
+        if test is None or self.target != JOINT or self.calibrator.parameters is None:
+            return False
+        return isinstance(test, Opened) or test.recipe.marginal_bounds is not None
 
     def unmeasured(self) -> Result:
         made = self.calibrator
@@ -64,7 +73,7 @@ def sharing_draws(cases: Sequence[Case]) -> list[list[Case]]:
 
 def _alike(first: Recipe, second: Recipe) -> bool:
     # These decide how an input's columns are matched, and how a plugin is recognised.
-    reading = ("named", "x_names", "input_dim", "input_columns")
+    reading = ("named", "x_names", "input_dim", "input_columns", "marginal_bounds")
     return (
         first.difference(second, seeds=True) is None
         and all(getattr(first, name) == getattr(second, name) for name in reading)

@@ -1,7 +1,8 @@
 """Opening an evaluation's inputs, and refusing bad ones before any costly work."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -11,7 +12,8 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.rows import Source
-from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, listed, pool_scores, reused_rows
+from cp4sbi_cli.inputs.sources import in_memory, source_paths
+from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, pool_scores, reused_rows
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened, Replay
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource
 from cp4sbi_cli.pipeline.rows.scorer import row_hash
@@ -83,9 +85,11 @@ def split_test(
     test: TestSource | None, calibrators: Sequence[Calibrator]
 ) -> tuple[Source | None, tuple[Scores, ...]]:
     """Test rows as (simulations, scores). Shards and sets that were scored alike are pooled."""
-    if test is None or isinstance(test, Mapping):
+    if test is None or in_memory(test):
         return test, ()
-    parts = listed(test)
+    parts = list(test) if isinstance(test, list | tuple) else source_paths(test) or [test]
+    if not all(isinstance(part, Scores | str | os.PathLike) for part in parts):
+        return test, ()  # for the reader to say what it takes
     plain = [p for p in parts if not isinstance(p, Scores) and stored_kind(p) != "scores"]
     if len(plain) == len(parts):
         return plain, ()

@@ -10,9 +10,9 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.methods.quantile import rows_needed
 from cp4sbi_cli.metrics.coverage import Tally
 from cp4sbi_cli.metrics.estimate import share
-from cp4sbi_cli.metrics.gates import significant
 from cp4sbi_cli.metrics.law import MissLaw
 from cp4sbi_cli.metrics.parameters import ALL_AT_ONCE, ParameterResult
+from cp4sbi_cli.metrics.result import Gate
 from cp4sbi_cli.parameters.marginals import Marginals
 from cp4sbi_cli.parameters.rule import ParameterRule, in_parts
 from cp4sbi_cli.parameters.transport import Transport
@@ -70,10 +70,18 @@ class IntervalTest:
             return result
         law = MissLaw([leaf], [result.n_test - result.n_flagged], result.alpha, result.n_flagged)
         tally = Tally(int((~inside).sum()), law)
+        result = replace(result, expected_coverage=law.band(), p_value=tally.p_value)
         # Test rows too few for this share of the false alarms may still do for the region's gate.
-        gated = level is not None and tally.lowest_passing(level) is not None
-        gates = (significant("intervals", result, [tally], level),) if level and gated else ()
-        return replace(result, expected_coverage=law.band(), p_value=tally.p_value, gates=gates)
+        if level is None or (limit := tally.lowest_passing(level)) is None:
+            return result
+        value = result.coverage.value
+        message = (
+            f"{result.title} covers {value:.2%} of {result.n_test:,} test rows; "
+            f"noise explains down to {limit:.2%}."
+        )
+        return replace(
+            result, gates=(Gate("intervals", tally.p_value > level, value, limit, message),)
+        )
 
     @cached_property
     def _histograms(self) -> list[Sequence[tuple[int, ...]]]:

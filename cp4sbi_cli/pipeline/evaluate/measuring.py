@@ -23,10 +23,12 @@ from cp4sbi_cli.metrics.coverage import (
 )
 from cp4sbi_cli.metrics.ert import ert, ert_features
 from cp4sbi_cli.metrics.gates import Gates
+from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.metrics.slab import Slabs
 from cp4sbi_cli.metrics.volume import median_log_volume
 from cp4sbi_cli.pipeline.evaluate.cases import Case
+from cp4sbi_cli.pipeline.evaluate.intervals import IntervalTest
 from cp4sbi_cli.pipeline.evaluate.references import References, ReferenceScorer
 from cp4sbi_cli.pipeline.evaluate.volumes import VolumeMeasurer
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
@@ -42,6 +44,7 @@ class Measuring:
 
     cases: Sequence[Case]
     results: dict[Case, Result]
+    intervals: dict[Case, list[ParameterResult]]
     execution: Execution
     seed: int
 
@@ -64,6 +67,15 @@ class Measuring:
             )
             decided = gates.significance(result, whole, leaves, level)
             self.results[case] = replace(result, gates=tuple(decided))
+
+    def add_intervals(self, test: Scores, simultaneous: bool, level: float | None) -> None:
+        rows = test.marginals()
+        for case in self.cases:
+            made = case.calibrator
+            if case.has_intervals(test) and rows is not None and made.parameters is not None:
+                made.warn_of_too_few(case.alpha, simultaneous)
+                tested = IntervalTest(made.label, made.parameters, rows, simultaneous, self.seed)
+                self.intervals[case] = tested.results(case.alpha, level)
 
     def add_local(self, test: Scores) -> None:
         """ERT and the worst slab."""

@@ -1,10 +1,8 @@
 """`evaluate`: can these calibrators be trusted, and where do they fail?"""
 
 import contextlib
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 from cp4sbi_cli.arrays import PathLike
@@ -12,19 +10,21 @@ from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.options import Execution
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.rows import Source
+from cp4sbi_cli.inputs.sources import source_paths
 from cp4sbi_cli.metrics.gates import Gates
+from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.pipeline.evaluate.cases import Case, list_cases, sharing_draws
 from cp4sbi_cli.pipeline.evaluate.inputs import Inputs, Ready, TestSource, split_test
 from cp4sbi_cli.pipeline.evaluate.measuring import FEWEST_LOCAL_ROWS, Measuring
-from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind
-from cp4sbi_cli.pipeline.score.step import score_in_memory
+from cp4sbi_cli.pipeline.score.step import origin_of, score_in_memory
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.reports.evaluation.writing import check_reports, write_reports
 from cp4sbi_cli.results.calibrator import Calibrator, as_calibrator
 from cp4sbi_cli.results.evaluation import Evaluation
-from cp4sbi_cli.results.scores import Origin, Scores
+from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.provenance import Provenance
 
 
@@ -36,6 +36,7 @@ def evaluate(
     reference: Source | None = None,
     alpha: float | Sequence[float] | None = None,
     targets: str | Sequence[str] = (),
+    simultaneous: bool = False,
     score: str | None = None,
     quick: bool = False,
     volume_rows: int = 100,
@@ -59,20 +60,24 @@ def evaluate(
     `Evaluation.passed`. The other arguments are the options of `cp4sbi evaluate`.
     """
     gates = Gates(check, check_leaves, false_alarm, max_ert, max_mae, max_volume)
-    plan = _Plan(gates, not quick, 0 if quick else volume_rows, seed, execution)
-    sources = [*_many(calibrators), *_many(test), *_many(reference), posterior, score]
+    plan = _Plan(gates, not quick, 0 if quick else volume_rows, simultaneous, seed, execution)
+    sources = [*_many(calibrators), *source_paths(test), *source_paths(reference), posterior, score]
     check_reports(_many(report), force, files_behind(*sources, *loading.imports))
     loaded = [as_calibrator(source) for source in _many(calibrators)]
     if not loaded:
         raise InputError("No calibrator was given.")
     if score is not None and not any(one.recipe.custom_score for one in loaded):
         raise InputError("--score names your own score again, but no calibrator has one. Drop it.")
+    for calibrator in loaded:
+        calibrator.parameters_for("--simultaneous" if simultaneous else None)
     inputs = Inputs(*split_test(test, loaded), reference, posterior, score, loading, reading)
     plan.refuse_uncomputable(inputs)
     cases = list_cases(loaded, _many(targets), [float(level) for level in _many(alpha)])
-    results, used = plan.run(cases, inputs)
-    notes = plan.notes(results, inputs)
-    evaluation = Evaluation(results, gates, notes, tuple(loaded), Provenance(used, seed))
+    results, parameters, used = plan.run(cases, inputs)
+    notes = plan.notes(results, parameters, inputs)
+    evaluation = Evaluation(
+        results, gates, notes, tuple(loaded), Provenance(used, seed), parameters
+    )
     write_reports(evaluation, _many(report), force)
     return evaluation
 
@@ -82,6 +87,7 @@ class _Plan:
     gates: Gates
     local: bool  # ERT and the worst slab
     volume_rows: int
+    simultaneous: bool
     seed: int
     execution: Execution
 
@@ -110,25 +116,38 @@ class _Plan:
 
     def run(
         self, cases: Sequence[Case], inputs: Inputs
-    ) -> tuple[tuple[Result, ...], dict[str, str]]:
-        """The results, and the fingerprints of the rows behind them."""
+    ) -> tuple[tuple[Result, ...], tuple[ParameterResult, ...], dict[str, str]]:
+        """The results of regions and of intervals, and the fingerprints of the rows behind them."""
+        intervals: dict[Case, list[ParameterResult]] = {}
         results = {case: case.unmeasured() for case in cases}
         used: dict[str, str] = {}
         with contextlib.ExitStack() as stack:
             groups = [(g, inputs.open(_calibrators(g), stack)) for g in sharing_draws(cases)]
             for _, ready in groups:
                 self._refuse_too_few(ready)
+            # A case's intervals together count as one more result.
+            intervals_tested = sum(c.has_intervals(r.test) for group, r in groups for c in group)
+            level = self.gates.level(len(cases) + self.gates.check * intervals_tested)
             for group, ready in groups:
-                measuring = Measuring(group, results, self.execution, self.seed)
-                used |= self._measure(measuring, ready, self.gates.level(len(cases)))
+                measuring = Measuring(group, results, intervals, self.execution, self.seed)
+                used |= self._measure(measuring, ready, level)
         # Volumes of different targets have different units, so one limit fits only one of them.
         for case, result in results.items():
             limits = self.gates.limits(result, volume=case.target == cases[0].target)
             results[case] = replace(result, gates=(*result.gates, *limits))
-        return tuple(results.values()), used
+        parameters = tuple(one for case in cases for one in intervals.get(case, ()))
+        return tuple(results.values()), parameters, used
 
-    def notes(self, results: Sequence[Result], inputs: Inputs) -> tuple[str, ...]:
+    def notes(
+        self, results: Sequence[Result], parameters: Sequence[ParameterResult], inputs: Inputs
+    ) -> tuple[str, ...]:
         notes = []
+        tested = dict.fromkeys(r.calibrator for r in results if r.n_test and r.target == JOINT)
+        if lacking := [name for name in tested if all(p.calibrator != name for p in parameters)]:
+            notes.append(
+                f"No per-parameter intervals for {', '.join(lacking)}: its rows, or the test rows, "
+                "were scored by an earlier release. Score them again."
+            )
         if self.local and any(r.n_test and r.ert is None for r in results):
             notes.append(f"ERT and the worst slab need at least {FEWEST_LOCAL_ROWS} test rows.")
         if self.volume_rows and inputs.simulations is None:
@@ -159,21 +178,22 @@ class _Plan:
         if ready.observations is not None and self.volume_rows:
             measuring.add_volumes(ready.observations, self.volume_rows)
         if ready.test is not None:
-            test = ready.test if isinstance(ready.test, Scores) else self._score(ready.test)
+            test = (
+                ready.test
+                if isinstance(ready.test, Scores)
+                else score_in_memory(ready.test, origin_of(ready.test), self.execution)
+            )
             if test.flagged:
                 log.warning(
                     f"{test.flagged:,} of {len(test):,} test rows are flagged. Their regions are "
                     "the prior's whole support, so they count as covered."
                 )
             measuring.add_coverage(test, self.gates, level)
+            measuring.add_intervals(test, self.simultaneous, level if self.gates.check else None)
             if self.local and len(test) >= FEWEST_LOCAL_ROWS:
                 measuring.add_local(test)
             used[test.label] = ", ".join(dict.fromkeys(o.simulations for o in test.origins))
         return used
-
-    def _score(self, test: Opened) -> Scores:
-        origin = Origin(test.rows.fingerprint(), 0, 1, len(test.kept), test.dropped, 0)
-        return score_in_memory(test, origin, self.execution)
 
 
 def _calibrators(cases: Sequence[Case]) -> list[Calibrator]:
@@ -184,5 +204,4 @@ def _many(given: Any) -> list[Any]:
     """None, one or several, as a list."""
     if given is None:
         return []
-    single = isinstance(given, str | os.PathLike | Real | Mapping | Calibrator | Scores)
-    return [given] if single else list(given)
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
