@@ -109,7 +109,7 @@ def _start_pool(task: Task, cores: int, stack: contextlib.ExitStack) -> Workers 
 
     try:
         return stack.enter_context(local_pool(task, cores))
-    except pickle.PicklingError as error:
+    except (pickle.PicklingError, OSError) as error:
         log.warning("Running on one core: %s.", error)
         return None
 

@@ -1,8 +1,14 @@
-"""Blocks on a Dask cluster. Workers need this package, but not the input files."""
+"""Blocks on a Dask cluster. Workers need this package, but not the input files.
+
+The scheduler needs neither. It unpickles all that is submitted, so it gets only functions of the
+standard library, and bytes.
+"""
 
 import contextlib
 import functools
 import json
+import operator
+import pickle
 import secrets
 import time
 import warnings
@@ -22,9 +28,9 @@ _CONNECT_SECONDS = 5
 class Cluster:
     def __init__(self, client: Any, task: Task) -> None:
         self._client = client
-        self._key = f"cp4sbi-{secrets.token_hex(8)}"
+        run = functools.partial(worker.run_on_dask, pickle_task(task))
         # A task rather than scattered data: the scheduler can remake it when a worker dies.
-        self._pickled = self._submit(bytes, pickle_task(task))
+        self._run = self._submit(pickle.loads, pickle.dumps(run))
         self._slots, self._counted = 0, -float("inf")
 
     def ready(self) -> bool:
@@ -37,15 +43,12 @@ class Cluster:
         return max(self._slots, 1)
 
     def submit(self, block: Block) -> Any:
-        # Inside a partial, Dask does not take the block's dataclass apart.
-        return self._submit(
-            functools.partial(worker.run_on_dask, self._key, block=block), self._pickled
-        )
+        return self._submit(operator.call, self._run, pickle.dumps(block))
 
-    def _submit(self, function: Any, argument: Any) -> Any:
+    def _submit(self, function: Any, *arguments: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(function, argument, key=f"cp4sbi-{secrets.token_hex(8)}")
+            return self._client.submit(function, *arguments, key=f"cp4sbi-{secrets.token_hex(8)}")
 
 
 @contextlib.contextmanager
@@ -64,7 +67,13 @@ def dask_cluster(task: Task, scheduler: str) -> Iterator[Cluster]:
     with client:
         if not client.nthreads():
             log.warning("The scheduler at %s has no workers yet; waiting for one.", address)
-        yield Cluster(client, task)
+        try:
+            yield Cluster(client, task)
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"A worker of the Dask scheduler at {address} cannot import a module ({error}). "
+                "Start the workers from an environment like this one, with cp4sbi installed."
+            ) from error
 
 
 def _address(scheduler: str) -> str:

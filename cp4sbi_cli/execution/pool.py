@@ -3,9 +3,10 @@
 import contextlib
 import os
 import pickle
-import threading
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 from cp4sbi_cli.execution import worker
@@ -30,30 +31,36 @@ def pickle_task(task: Task) -> bytes:
 class Pool:
     """It starts in the background, so that the caller can work on until it is `ready`."""
 
-    def __init__(self, executor: Any, workers: int, pickled: bytes) -> None:
-        self._executor, self._workers, self._pickled = executor, workers, pickled
-        self._started = threading.Event()
-        executor.submit(worker.load, "", pickled).add_done_callback(lambda _: self._started.set())
+    def __init__(self, executor: Any, workers: int, task_file: Path) -> None:
+        self._executor, self._workers, self._task_file = executor, workers, task_file
+        self._loading = executor.submit(worker.load_in_pool, task_file)
 
     def ready(self) -> bool:
-        return self._started.is_set()
+        return self._loading.done()
 
     def slots(self) -> int:
         return self._workers
 
     def submit(self, block: Block) -> "Future[Timed]":
-        return self._executor.submit(worker.run_in_pool, "", self._pickled, block)
+        return self._executor.submit(worker.run_in_pool, self._task_file, block)
 
 
 @contextlib.contextmanager
 def local_pool(task: Task, workers: int) -> Iterator[Pool]:
     from joblib.externals.loky import ProcessPoolExecutor
 
-    pickled = pickle_task(task)
-    executor = ProcessPoolExecutor(
-        workers, initializer=worker.start_pool_worker, initargs=(os.getpid(),), env=_ONE_THREAD
-    )
-    try:
-        yield Pool(executor, workers, pickled)
-    finally:
-        executor.shutdown(kill_workers=True)
+    # In a file: as an argument, it would hold up the parent until each worker had started.
+    with tempfile.TemporaryDirectory(prefix="cp4sbi-") as folder:
+        task_file = Path(folder) / "task"
+        task_file.write_bytes(pickle_task(task))
+        executor = ProcessPoolExecutor(
+            workers,
+            initializer=worker.start_pool_worker,
+            initargs=(os.getpid(), task_file),
+            env=_ONE_THREAD,
+        )
+        try:
+            yield Pool(executor, workers, task_file)
+        finally:
+            # loky needs psutil for this, or else a pgrep, which slim containers lack.
+            executor.shutdown(kill_workers=True)

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -21,6 +23,7 @@ from cp4sbi_cli.execution.progress import Lines
 from cp4sbi_cli.storage.store import read_stored
 
 ROWS = 150
+WITHOUT_THE_PACKAGE = "import sys; sys.modules['cp4sbi_cli'] = None"
 
 # Notes which process drew for each row. It is slow, or stalls, while a file says so.
 PLUGIN = """
@@ -114,7 +117,8 @@ def test_a_small_job_skips_the_pool(job):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
-def test_a_stopped_run_leaves_no_worker_and_resumes(job, stop):
+def test_a_stopped_run_leaves_no_worker_and_resumes(job, stop, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(job.folder))
     job.output.write_text("the previous output")
     with job.running("--workers", 2, "--force", "--resume") as process:
         wait_for(lambda: sum(pid != process.pid for pid in job.calls()) > 8)
@@ -124,6 +128,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes(job, stop):
         wait_for(lambda: all(map(ended, children)))
     job.hurry()
     assert job.output.read_text() == "the previous output"
+    assert not list(job.folder.glob("cp4sbi-*"))
     assert "different seed" in cli(*job.args, "--force", "--resume", "--seed", 1, code=2).err
     assert "Resuming after" in cli(*job.args, "--force", "--resume", "--workers", 1).err
     assert len(job.calls()) <= ROWS + 6
@@ -138,25 +143,49 @@ def test_resume_starts_afresh_then_finds_the_work_done(job):
     job.check()
 
 
-def test_the_documented_array_script_makes_shards_that_calibrate(tmp_path):
+def test_the_documented_array_script_reruns_some_of_its_tasks(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text()
     script = page.split("```bash")[1].split("```")[0]
-    (tmp_path / "sims.h5").symlink_to(SAMPLE_DATA / "calibration.h5")
-    (tmp_path / "posterior.h5").symlink_to(SAMPLE_DATA / "posterior.h5")
+    shards = int(re.search(r"--array=0-(\d+)", script)[1]) + 1
+    rows = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 2 * shards, 2))
+    sims = write_h5(tmp_path / "sims.h5", theta=rows[0], x=rows[1])
+    posterior = shutil.copy(SAMPLE_DATA / "posterior.h5", tmp_path)
+    first = [cp.score(sims, posterior, shard=f"{i}/{shards}") for i in range(shards) if i != 3]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    for task in "10":
-        slurm = {"SLURM_ARRAY_TASK_ID": task, "SLURM_ARRAY_TASK_COUNT": "2", "PATH": path}
-        subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=os.environ | slurm, check=True)
-    assert cp.calibrate(list(tmp_path.glob("scores-*.h5")), "cdf").rows == 2000
+    slurm = {"SLURM_ARRAY_TASK_ID": "3", "SLURM_ARRAY_TASK_COUNT": "1", "PATH": path}
+    subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=os.environ | slurm, check=True)
+    assert cp.calibrate([*first, tmp_path / "scores-3.h5"], "cdf").rows == 2 * shards
+
+
+def test_the_slow_engine_is_named_once_however_many_workers_load_it(tmp_path):
+    script = f"""
+import cp4sbi_cli as cp
+from cp4sbi_cli.execution import blocks
+
+blocks._POOL_PAYS = 0
+start = blocks._start_pool
+def started(*arguments):
+    pool = start(*arguments)
+    pool._loading.result()
+    return pool
+blocks._start_pool = started
+rows = dict(theta=[[0.1, 0.2]] * 20, x=[[0.01 * i, 0] for i in range(20)])
+cp.score(rows, {str(SAMPLE_DATA / "posterior.h5")!r}, draws=20, execution=cp.Execution(2))
+"""
+    environment = os.environ | {"CP4SBI_ENGINE": "numpy", "TMPDIR": str(tmp_path), "PATH": ""}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert done.returncode == 0 and done.stderr.count(b"NumPy engine") == 1, done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_dask_survives_losing_a_worker_and_serves_every_command(job):
     dask, address = Path(sys.executable).with_name("dask"), job.folder / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", address]
+    scheduler = [dask, "scheduler", *shared, "--port", "0", "--preload", WITHOUT_THE_PACKAGE]
     worker = [dask, "worker", *shared, "--nthreads", "1", "--no-nanny"]
     with contextlib.ExitStack() as stack:
-        stack.enter_context(started([dask, "scheduler", *shared, "--port", "0"], cwd=job.folder))
+        stack.enter_context(started(scheduler, cwd=job.folder))
         workers = [stack.enter_context(started(worker, cwd=job.folder)) for _ in range(2)]
         wait_for(lambda: address.exists() and address.read_text().endswith("}"))
         process = stack.enter_context(job.running("--scheduler", address))
@@ -183,6 +212,11 @@ def test_dask_survives_losing_a_worker_and_serves_every_command(job):
         )
         assert here.coverage == there.coverage
         assert here.median_volume.value == pytest.approx(there.median_volume.value, rel=1e-4)
+
+        workers[1].kill()
+        stack.enter_context(started([*worker, "--preload", WITHOUT_THE_PACKAGE], cwd=job.folder))
+        refused = cli(*job.args, "--force", "--scheduler", address, code=2)
+        assert "with cp4sbi installed" in refused.err
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(job, monkeypatch):

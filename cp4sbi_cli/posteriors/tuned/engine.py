@@ -1,5 +1,6 @@
 """Chooses what runs a flow: the compiled kernel if it was built, else NumPy."""
 
+import functools
 import importlib
 import os
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.posteriors.tuned.interpreter import Interpreter
 from cp4sbi_cli.posteriors.tuned.program import Program
 
@@ -41,6 +42,7 @@ def runner(program: Program) -> Runner:
     """The program as a function."""
     name = engine()
     if name == "numpy":
+        _say_slow(built=len(engines()) > 1)
         return Interpreter(program)
     kernel = importlib.import_module(_KERNEL)
     fixed = (name, program.steps, program.constants, program.rows, program.result)
@@ -51,3 +53,9 @@ def runner(program: Program) -> Runner:
         return log_prob
 
     return run
+
+
+@functools.cache
+def _say_slow(built: bool) -> None:
+    remedy = "Unset CP4SBI_ENGINE" if built else "Install cp4sbi again with GCC or Clang at hand"
+    log.warning("Flows run on the slower NumPy engine. %s, for the compiled kernel.", remedy)
