@@ -52,7 +52,8 @@ INLINE vec log_one_plus(vec x) {
 
 /* For positive x. */
 INLINE vec log_of(vec x) {
-    vec exponent = __builtin_convertvector((mask)x >> 23, vec) - 127;
+    /* power_of_two's rounding in reverse: GCC cannot convert integer vectors before version 9. */
+    vec exponent = (vec)(((mask)x >> 23) + (mask)splat(0x1.8p23f)) - (0x1.8p23f + 127);
     vec mantissa = (vec)(((bits)x & 0x007fffff) | 0x3f800000);
     /* x - x is NaN for NaN and infinity, whose bits would otherwise read as numbers. */
     return exponent * LN_2 + log_one_plus(mantissa - 1) + (x - x);
