@@ -8,11 +8,11 @@ CP4SBI := $(BIN)/cp4sbi
 POSTERIOR := --posterior sample_data/posterior.h5
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint sample-data clean
+.PHONY: install demo test test-wheel lint sample-data clean
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml constraints.txt $(shell find cp4sbi_cli -name '*.[ch]')
+$(INSTALLED): pyproject.toml setup.py constraints.txt $(shell find cp4sbi_cli -name '*.[ch]')
 	$(PYTHON) -m venv .venv
 	$(if $(TORCH_INDEX),$(PIP) --no-deps --index-url $(TORCH_INDEX) torch)
 	$(PIP) --editable '.[dev]'
@@ -37,9 +37,13 @@ demo: install
 test: install
 	$(BIN)/python -m pytest --quiet --numprocesses 2
 
+test-wheel:
+	PYTHON=$(PYTHON) TORCH_INDEX=$(TORCH_INDEX) .ci/wheel
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 sample-data: install
