@@ -79,6 +79,14 @@ def score(
             rich_help_panel="Posterior",
         ),
     ] = False,
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LOW:HIGH",
+            help="The prior's bounds, for stored draws or a plugin: sigma=0:,f=0:1. Repeatable.",
+            rich_help_panel="Posterior",
+        ),
+    ] = None,
     shard: Annotated[
         str,
         typer.Option(metavar="i/N", help="Score part i (from 0) of N.", rich_help_panel=_RUNNING),
@@ -103,6 +111,7 @@ def score(
         marginals=marginal or marginals,
         tails=None if tails is None else numbers("--tails", [tails]),
         unnormalised=unnormalised,
+        bounds=",".join(bounds) if bounds else None,
         seed=seed,
         shard=shard,
         output=output,

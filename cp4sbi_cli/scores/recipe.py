@@ -43,7 +43,9 @@ class Recipe:
     # recipe names another only where it bears on the scores.
     bandwidth: str = "scott"  # of the kde score
     sampler: int = 1  # the revision of the posterior's sampler, or of the thinning of stored draws
-    x_dtype: str = "float32"  # in which the posterior is given x
+    x_dtype: str = field(default="float32", compare=False)  # in which the posterior is given x
+    # Float32 would blur these rows' x, so it is also kept, hashed and learned from as float64.
+    x_needs_float64: bool = field(default=False, compare=False)
     bounds: tuple[tuple[float | None, float | None], ...] | None = None  # of the prior, if stated
     # The prior's ends for each column of the joint target; None if their quantiles are not kept.
     marginal_bounds: tuple[tuple[float | None, float | None], ...] | None = field(
@@ -83,6 +85,8 @@ class Recipe:
             ours, theirs = getattr(self, name), getattr(other, name)
             if ours != theirs:
                 return f"{name.replace('_', ' ')}: {_brief(ours)} against {_brief(theirs)}"
+        if self.x_dtype != other.x_dtype and (self.x_needs_float64 or other.x_needs_float64):
+            return f"x, which float32 blurs: {self.x_dtype} against {other.x_dtype}"
         if self.x_names and other.x_names and self.x_names != other.x_names:
             return f"the columns of x: {_brief(self.x_names)} against {_brief(other.x_names)}"
         if self.probe and other.probe and self.probe[0] == other.probe[0]:

@@ -40,7 +40,7 @@ class Scored:
     spread: Array  # (N, k) their standard deviations
     log_acceptance: Array  # (N,)
     flagged: Array  # (N,) the sampler ran out of attempts: the region is everything
-    x: Array  # (N, p) float32, flattened
+    x: Array  # (N, p) flattened; float32 unless that would blur it
     embedding: Array  # (N, e) float32; e = 0 without an embedding network
     draws: int
     x_names: tuple[str, ...]
@@ -96,7 +96,7 @@ def kept_x(x: Array, embedded: bool) -> Array:
         return flat[:, :0]
     edges = _pool_edges(flat.shape[1])
     means = np.add.reduceat(flat, edges[:-1], axis=1, dtype=np.float64) / np.diff(edges)
-    return means.astype(np.float32)
+    return means.astype(np.result_type(x, np.float32))
 
 
 def _pool_edges(size: int) -> Array:

@@ -135,6 +135,6 @@ def _hashes(test: Opened) -> Array:
     for start in range(0, len(hashes), step):
         block = test.rows.read(test.kept[start : start + step], draws=False)
         assert block.theta is not None
-        pairs = zip(test.scorer.parameters(block.theta), block.x, strict=True)
+        pairs = zip(test.scorer.parameters(block.theta), test.scorer.kept(block.x), strict=True)
         hashes[start : start + step] = [row_hash(theta, x) for theta, x in pairs]
     return hashes

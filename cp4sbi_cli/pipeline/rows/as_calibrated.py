@@ -80,7 +80,9 @@ class Replay:
         recipe = self.recipe
         names = recipe.names if recipe.named else None
         stored = self.posterior is None
-        expected = Expected(len(recipe.names), recipe.x_shape, names, recipe.x_names, stored)
+        expected = Expected(
+            len(recipe.names), recipe.x_shape, names, recipe.x_names, stored, recipe.x_dtype
+        )
         with open_rows(source, role, expected, reading) as rows:
             info = rows.info
             columns = None if info.dim is None else theta_columns(recipe, info)
@@ -95,6 +97,9 @@ class Replay:
                 prior=scorer.prior,
                 columns=columns if info.has_theta else None,
                 nan_padding=self.posterior is not None and self.posterior.info.nan_padding,
+                draw_columns=draw_columns,
+                network=self.posterior is not None and self.posterior.info.x_dtype == "float32",
+                known_x=recipe.probe[0] if recipe.probe else None,
             )
             yield Opened(scorer, rows, screened.kept, screened.dropped, screened.caveats)
 
@@ -144,7 +149,7 @@ def _same_posterior(recipe: Recipe, posterior: Posterior) -> bool:
         return False
     if recipe.probe is None:
         return True
-    x = np.array(recipe.probe[0], dtype=np.float32).reshape(recipe.x_shape)
+    x = np.array(recipe.probe[0], dtype=recipe.x_dtype).reshape(recipe.x_shape)
     return same_draws(recipe.probe[1], tuple(probe_draws(posterior, x).ravel().tolist()))
 
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.inputs.precision import as_float32
 from cp4sbi_cli.inputs.rows import Block
 from cp4sbi_cli.parameters.marginals import GROUP, summarise_marginals
+from cp4sbi_cli.pipeline.rows.bounds import stated_prior, stored_inside
 from cp4sbi_cli.posteriors.drawing import Drawn, canonical_bytes, draw, row_rng
 from cp4sbi_cli.posteriors.plugin import UserCode, call_user
 from cp4sbi_cli.posteriors.protocol import Conditional, Posterior, Prior
-from cp4sbi_cli.posteriors.stored import stored_draws
 from cp4sbi_cli.scores.protocol import Evidence, ScoreFunction
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
@@ -53,7 +54,7 @@ class RowTarget:
 
 @dataclass(frozen=True)
 class Row:
-    x: Array
+    x: Array  # as `Scorer.kept` gives it
     theta: Array | None  # (d,) in the posterior's order
     conditional: Conditional | None  # None for stored draws
     drawn: Drawn
@@ -83,7 +84,11 @@ class Scorer:
 
     @cached_property
     def prior(self) -> Prior | None:
-        return self.posterior.info.prior if self.posterior else None
+        return stated_prior(self.recipe.bounds, self.posterior)
+
+    def kept(self, x: Array) -> Array:
+        """x as it is stored and known by: the same from a float32 file, where that will do."""
+        return x if self.recipe.x_needs_float64 else as_float32(x)
 
     def bounds(self, target: Target) -> tuple[Array, Array]:
         """(k,) and (k,): a box around the target's support, infinite where none is known."""
@@ -109,13 +114,14 @@ class Scorer:
             known = -float(block.theta_log_prob[i])
         try:
             conditional, drawn = self._draw(block, i)
+            known += drawn.log_acceptance
             targets = {
                 target.name: self._target(target, x, theta, known, conditional, drawn)
                 for target in self.recipe.targets
             }
         except InputError as error:
             raise InputError(f"Row {block.row[i]}: {error}") from error
-        return Row(x, None if theta is None else theta[0], conditional, drawn, targets)
+        return Row(self.kept(x), None if theta is None else theta[0], conditional, drawn, targets)
 
     def more_draws(self, row: Row, target: Target, n: int, rng: np.random.Generator) -> Array:
         """Up to n further draws (·, k) inside the support; none from stored draws."""
@@ -163,9 +169,10 @@ class Scorer:
     def _draw(self, block: Block, i: int) -> tuple[Conditional | None, Drawn]:
         n_fit = self.recipe.fit_draws
         n = self.recipe.draws + n_fit
+        rng = row_rng(self.recipe.seed, self.kept(block.x[i]))
         if self.posterior is not None:
             conditional = self.posterior.given(block.x[i])
-            drawn = draw(conditional, self.prior, n, row_rng(self.recipe.seed, block.x[i]))
+            drawn = draw(conditional, self.prior, n, rng)
             if drawn.theta.shape[1] != len(self.recipe.names):
                 raise InputError(
                     f"the posterior drew {drawn.theta.shape[1]} parameters, "
@@ -174,8 +181,11 @@ class Scorer:
             return conditional, drawn
         assert block.draws is not None
         log_prob = None if block.draws_log_prob is None else block.draws_log_prob[i]
-        rng = row_rng(self.recipe.seed, block.x[i]) if self.recipe.sampler > 1 else None
-        return None, stored_draws(block.draws[i][:, self.draw_columns], log_prob, n, n_fit, rng)
+        draws, thinning = (
+            block.draws[i][:, self.draw_columns],
+            rng if self.recipe.sampler > 1 else None,
+        )
+        return None, stored_inside(draws, log_prob, self.prior, (n, n_fit), thinning)
 
     def _target(
         self,

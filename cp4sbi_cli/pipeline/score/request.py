@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.rows import Block, RowsInfo
 from cp4sbi_cli.pipeline.rows.as_calibrated import by_name, stored_columns
+from cp4sbi_cli.pipeline.rows.bounds import Bounds, settle_bounds
 from cp4sbi_cli.pipeline.rows.posterior_source import plugin_probe, probe_draws
 from cp4sbi_cli.pipeline.rows.scorer import Scorer
 from cp4sbi_cli.posteriors.plugin import UserCode, is_plugin
@@ -29,6 +30,7 @@ class Request:
     tails: tuple[float, ...] | None
     unnormalised: bool
     seed: int
+    bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
         if self.score not in (None, KDE_SCOTT, *SCORES) and not is_plugin(self.score):
@@ -122,6 +124,8 @@ def plan(
         input_dim=info.dim or 0,
         input_columns=parameters.columns,
         probe=plugin_probe(posterior, first.x[0]) if posterior else None,
+        x_dtype=info.x_dtype,
+        bounds=settle_bounds(request.bounds, parameters.names, posterior),
         sampler=posterior.info.sampler if posterior else SAMPLER,
         bandwidth="adaptive" if adaptive else "scott",
     )

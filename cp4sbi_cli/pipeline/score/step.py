@@ -5,17 +5,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution, parse_shard
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import open_rows, source_paths
-from cp4sbi_cli.inputs.rows import Block, Expected, Rows, Source
-from cp4sbi_cli.inputs.screening import screen
+from cp4sbi_cli.inputs.rows import Expected, Rows, Source
+from cp4sbi_cli.inputs.screening import first_valid, screen
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
+from cp4sbi_cli.pipeline.rows.bounds import Bounds
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
@@ -40,6 +39,7 @@ def score(
     marginals: bool | Sequence[str] = False,
     tails: tuple[float, ...] | None = None,
     unnormalised: bool = False,
+    bounds: Bounds | None = None,
     seed: int = 0,
     shard: str = "0/1",
     output: PathLike | None = None,
@@ -54,11 +54,14 @@ def score(
     `simulations` is a path, several, a pair (theta, x), or a mapping with "theta" (N, d) and "x"
     (N, …). Without `posterior` the mapping also holds "draws" (N, S, d). With `output`, rows stream
     to that file in flat memory. `marginals` is True for all, or a list such as ["a,b", "singles"].
+    `bounds` is {"sigma": (0, None)}, or a (low, high) for every parameter.
     The other arguments are the options of `cp4sbi score`.
     """
     params = params.split(",") if isinstance(params, str) else params
     transforms = [transforms] if isinstance(transforms, str) else transforms
-    request = Request(score, draws, params, transforms, marginals, tails, unnormalised, seed)
+    request = Request(
+        score, draws, params, transforms, marginals, tails, unnormalised, seed, bounds
+    )
     index, shards = parse_shard(shard)
     if output is not None:
         inputs = [*source_paths(simulations), *files_behind(posterior, score, *loading.imports)]
@@ -85,7 +88,7 @@ def score(
 
 def origin_of(opened: Opened, index: int = 0, shards: int = 1) -> Origin:
     """Before scoring, which counts the flagged rows."""
-    simulations = opened.rows.fingerprint()
+    simulations = opened.rows.fingerprint(exact=opened.scorer.recipe.x_needs_float64)
     return Origin(simulations, index, shards, len(opened.kept), opened.dropped, 0, opened.caveats)
 
 
@@ -100,31 +103,28 @@ def score_in_memory(opened: Opened, origin: Origin, execution: Execution) -> Sco
 
 def _expected(model: Posterior | None) -> Expected:
     if model is None:
-        return Expected(draws=True)
-    return Expected(model.info.dim, model.info.x_shape, model.info.names, model.info.x_names)
+        return Expected(draws=True, x_dtype="float64")
+    info = model.info
+    return Expected(info.dim, info.x_shape, info.names, info.x_names, x_dtype=info.x_dtype)
 
 
 def _prepare(rows: Rows, model: Posterior | None, request: Request) -> Opened:
     nan_padding = model is not None and model.info.nan_padding
-    first = _first_valid(rows, nan_padding)
+    first = first_valid(rows, nan_padding)
     parameters = find_parameters(rows.info, model, first, request.params)
+    scorer = plan(request, parameters, rows.info, model, first)
     screened = screen(
         rows,
         simulations=True,
-        prior=model.info.prior if model else None,
+        prior=scorer.prior,
         columns=parameters.columns,
         nan_padding=nan_padding,
+        draw_columns=scorer.draw_columns,
+        network=rows.info.x_dtype == "float32",
     )
-    scorer = plan(request, parameters, rows.info, model, first)
+    recipe = replace(scorer.recipe, x_needs_float64=screened.x_needs_float64)
+    scorer = replace(scorer, recipe=recipe)
     return Opened(scorer, rows, screened.kept, screened.dropped, screened.caveats)
-
-
-def _first_valid(rows: Rows, nan_padding: bool) -> Block:
-    for number in range(rows.info.n):
-        block = rows.read(np.array([number]))
-        if nan_padding or np.isfinite(block.x).all():
-            return block
-    raise InputError(f"{rows.info.label}: no simulation has a finite x.")
 
 
 def _shard_of(kept: Array, index: int, shards: int) -> Array:
