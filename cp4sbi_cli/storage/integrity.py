@@ -50,7 +50,7 @@ def check_size(label: str, file: h5py.File, datasets: Iterable[h5py.Dataset]) ->
         )
 
 
-def read_whole(dataset: h5py.Dataset) -> Array:
+def read_values(dataset: h5py.Dataset, rows: slice | None = None) -> Array:
     """The numbers that the file itself holds for a dataset."""
     if dataset.dtype.kind not in "biuf" or dataset.is_virtual or dataset.external:
         raise ValueError(f"{dataset.name} is not a plain array of numbers")
@@ -59,7 +59,7 @@ def read_whole(dataset: h5py.Dataset) -> Array:
     if dataset.id.get_create_plist().get_nfilters():
         # A compressed chunk is unpacked to its end, whatever size was declared.
         try_first(lambda: _unpack(dataset), 4 * _memory_for(dataset))
-    return np.asarray(dataset[()])
+    return np.asarray(dataset[() if rows is None else rows])
 
 
 def _memory_for(dataset: h5py.Dataset) -> int:

@@ -16,7 +16,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.storage.atomic import replacing
 from cp4sbi_cli.storage.hdf5 import damage_in as damage_in
 from cp4sbi_cli.storage.hdf5 import open_hdf5
-from cp4sbi_cli.storage.integrity import check_size, is_ours, read_whole
+from cp4sbi_cli.storage.integrity import check_size, is_ours, read_values
 from cp4sbi_cli.storage.provenance import Provenance, RowChecksum, fingerprint
 from cp4sbi_cli.storage.seal import add_seal
 
@@ -67,15 +67,21 @@ def write_stored(output: PathLike, header: Header, arrays: Arrays, force: bool) 
 
 
 def write_blocks(
-    output: PathLike, header: Header, n: int, blocks: Iterable[Arrays], force: bool
+    output: PathLike,
+    header: Header,
+    n: int,
+    blocks: Iterable[Arrays],
+    force: bool,
+    others: Arrays | None = None,
 ) -> None:
     """Write n rows that arrive in blocks, each array's first axis being the row.
 
     Other axes may differ between blocks: they grow to the largest, padded with NaN (or zero).
+    The `others` are written as they are.
     """
     with _creating(output, header, force) as file:
-        datasets: dict[str, h5py.Dataset] = {}
-        start, checksum = 0, RowChecksum()
+        datasets = {name: file.create_dataset(name, data=a) for name, a in (others or {}).items()}
+        start, checksum = 0, RowChecksum().add(others or {})
         for batch in _batches(blocks):
             for name in batch[0]:
                 at = start
@@ -111,17 +117,17 @@ def read_stored(path: PathLike, kind: str) -> tuple[Header, Arrays]:
     with _reading(path) as file:
         header, datasets = _header(path, file, kind), _datasets(file)
         check_size(str(path), file, datasets.values())
-        arrays = {name: read_whole(dataset) for name, dataset in datasets.items()}
+        arrays = {name: read_values(dataset) for name, dataset in datasets.items()}
         if not _intact(file, header, arrays):
             raise ValueError("its contents do not match its checksum")
     return header, arrays
 
 
-def read_array(path: PathLike, name: str) -> Array:
-    """One array of a stored file, which may have thousands."""
+def read_array(path: PathLike, name: str, rows: slice | None = None) -> Array:
+    """One array of a stored file, which may have thousands; or some of its rows."""
     with _reading(path) as file:
         check_size(str(path), file, [file[name]])
-        return read_whole(file[name])
+        return read_values(file[name], rows)
 
 
 def array_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:

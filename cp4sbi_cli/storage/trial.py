@@ -5,6 +5,7 @@ import faulthandler
 import gc
 import os
 import signal
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -67,7 +68,8 @@ def _confine(memory: int) -> None:
     # The parent's objects must not be finalised here, nor a crash reported as the parent's.
     gc.disable()
     faulthandler.disable()
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    if sys.__stderr__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     # Only Linux tells the present size, and a lower limit may be in force already.
     with contextlib.suppress(OSError, ValueError):

@@ -70,6 +70,13 @@ def test_blocks_of_different_widths_are_padded(tmp_path, monkeypatch, batch_byte
         np.testing.assert_array_equal(file["b"], range(4))
 
 
+def test_whole_arrays_beside_the_blocks_and_some_rows_read_back(tmp_path):
+    path, blocks = tmp_path / "s.h5", [{"a": np.arange(5)}]
+    write_blocks(path, Header("scores", {}), 5, blocks, force=False, others={"b": np.ones(2)})
+    assert read_stored(path, "scores")[1]["b"].tolist() == [1, 1]
+    assert store.read_array(path, "a", slice(1, 3)).tolist() == [1, 2]
+
+
 def test_a_link_that_nfs_made_but_reported_as_failed(tmp_path, monkeypatch):
     def link(source, target, made=os.link):
         made(source, target)
