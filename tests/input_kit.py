@@ -1,5 +1,7 @@
 """One small set of numbers, and ways to save it and read it back."""
 
+import os
+
 import h5py
 import numpy as np
 
@@ -17,6 +19,16 @@ LOG_PROB = _rng.integers(-200, 0, (12, 7)) / 64
 KNOWN = Expected(dim=2, x_shape=(3,))
 NAMED = Expected(dim=2, x_shape=(3,), names=("mass", "angle"))
 STORED = Expected(draws=True)
+
+
+class MakesAFolder:
+    """Shows whether it was unpickled."""
+
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
 
 
 def write_h5(path, arrays, names=(), **settings):

@@ -19,7 +19,10 @@ def clean(names: Iterable[object]) -> tuple[str, ...]:
 def listed(names: Sequence[str], most: int = 12) -> str:
     """A list short enough for a message."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(name if len(name) < 60 else f"{name[:56]}…" for name in names[:most]) + more
+    return (
+        ", ".join(name if len(name) < 60 else f"{name[:20]}…{name[-36:]}" for name in names[:most])
+        + more
+    )
 
 
 def check_distinct(place: Place, names: Sequence[str]) -> None:

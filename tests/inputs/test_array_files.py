@@ -1,10 +1,9 @@
-import os
 import pickle
 
 import numpy as np
 import pytest
 import torch
-from input_kit import DRAWS, STORED, THETA, X, assert_usual, read, records, write_h5
+from input_kit import DRAWS, STORED, THETA, MakesAFolder, X, assert_usual, read, records, write_h5
 from numpy.testing import assert_array_equal
 
 from cp4sbi_cli.errors import InputError
@@ -49,12 +48,11 @@ def test_plain_tensors(tmp_path, zipped):
     assert_usual([tmp_path / "x.pt", tmp_path / "theta.pt"])
 
 
-class MakesAFolder:
-    def __init__(self, path):
-        self.path = str(path)
-
-    def __reduce__(self):
-        return os.mkdir, (self.path,)
+def test_a_torch_that_can_run_a_files_code_loads_none(tmp_path, monkeypatch):
+    torch.save(torch.tensor(X), tmp_path / "x.pt")
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.5.1"))
+    with pytest.raises(InputError, match="upgrade torch"):
+        read(tmp_path / "x.pt", "observations")
 
 
 @pytest.mark.parametrize(

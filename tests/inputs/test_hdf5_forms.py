@@ -199,6 +199,46 @@ def test_arviz_dimensions_are_found_by_name(tmp_path, posterior):
     assert read(path, "reference", NAMED)[1].reference_draws.shape == (1, 14, 2)
 
 
+@pytest.mark.parametrize("name", ["obs", "x", "data"])
+def test_arviz_observed_data_is_x_whatever_its_name(tmp_path, name):
+    groups = {
+        "posterior": {"theta": (["chain", "draw", "k"], CHAINS)},
+        "observed_data": {name: (["i"], X[0])},
+        "constant_data": {"x": (["i"], X[1])},
+    }
+    path, expected = write_netcdf(tmp_path / "fit.nc", groups), Expected(2, (3,), draws=True)
+    assert_array_equal(read(path, "observations", expected)[1].x, X[:1])
+    assert_array_equal(read(path, "observations", expected, x_key="constant_data/x")[1].x, X[1:2])
+
+
+def test_labels_are_compressed_too(tmp_path):
+    names = np.array([f"x{i}" for i in range(200)], "S")
+    frame = {
+        "axis0": names,
+        "axis1": [0],
+        "block0_items": names,
+        "block0_values": np.ones((1, 200)),
+    }
+    with (
+        h5py.File(tmp_path / "frame.h5", "w") as file,
+        h5py.File(tmp_path / "plain.h5", "w") as plain,
+    ):
+        file.create_group("df").attrs["pandas_type"] = np.bytes_("frame")
+        for key, value in frame.items():
+            file["df"].create_dataset(key, data=value, **hdf5plugin.Blosc())
+        plain["x"] = frame["block0_values"]
+        plain.create_dataset("x_names", data=names, **hdf5plugin.Blosc())
+    # Each in a process that has not loaded the filter yet.
+    script = """
+import sys
+from cp4sbi_cli.inputs.reader import Expected, ReadOptions, open_rows
+with open_rows(sys.argv[1], "observations", Expected(), ReadOptions()) as rows:
+    print(rows.info.x_names[-1])
+"""
+    for name in ("frame.h5", "plain.h5"):
+        assert subprocess.check_output([sys.executable, "-c", script, tmp_path / name]) == b"x199\n"
+
+
 def test_arviz_beside_an_observation_file_and_with_weights(tmp_path):
     groups = {"posterior": {"theta": (["chain", "draw", "k"], CHAINS)}}
     np.save(tmp_path / "obs.npy", X[0])

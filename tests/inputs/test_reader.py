@@ -202,3 +202,21 @@ def test_many_files_get_one_note_and_hold_one_window(tmp_path, caplog):
         tracemalloc.stop()
     assert held < 2 * x.nbytes
     assert caplog.text.count("reading θ from /params") == 1
+
+
+@pytest.mark.parametrize("name", ["thetafid", "trueParams", "theta_o", "truth", "injection"])
+def test_true_parameters_beside_an_observation_are_not_another(tmp_path, name):
+    np.save(tmp_path / "xobs", X[0, :2])
+    np.save(tmp_path / name, THETA[0])
+    _, block = read(sorted(tmp_path.iterdir()), "observations", Expected(2, (2,)))
+    assert_array_equal(block.x, X[:1, :2])
+    assert_array_equal(block.theta, THETA[:1])
+
+
+def test_a_file_whose_name_says_nothing_is_not_an_observation_in_silence(tmp_path, caplog):
+    np.save(tmp_path / "obs", X[0, :2])
+    np.save(tmp_path / "star", THETA[0])
+    paths, expected = sorted(tmp_path.iterdir()), Expected(2, (2,))
+    assert read(paths, "observations", expected)[0].n == 2
+    assert "star.npy as more observations" in caplog.text
+    assert read(paths, "observations", expected, theta_key="star")[0].n == 1

@@ -134,3 +134,20 @@ def test_theta_from_a_narrower_prior(caplog):
     (caveat,) = screen(theta * [1, 0.3], x).caveats
     assert f"the arrays: {caveat}" in caplog.text
     assert "theta1 does not follow the posterior's prior" in caplog.text
+
+
+def test_a_diverged_simulation_is_dropped_like_an_infinite_one(caplog):
+    theta, x = simulate()
+    x[7], x[9, 0] = [6e19, -3e45, 1], np.inf
+    assert_array_equal(screen(theta, x).kept, np.delete(np.arange(400), [7, 9]))
+    assert "dropped 2 of 400" in caplog.text
+    assert "diverged" in caplog.text
+    with pytest.raises(InputError, match=r"row 0 \(like .* too large for float32.*Rescale x"):
+        screen(theta, 1e41 * simulate()[1])
+
+
+def test_unfilled_rows_in_the_middle():
+    theta, x = simulate()
+    theta[100:103], x[100:103] = 0, 0
+    (caveat,) = screen(theta, x, prior=None).caveats
+    assert "all zeros in 3 of the simulations (the first is row 100)" in caveat

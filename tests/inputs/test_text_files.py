@@ -211,6 +211,10 @@ def test_a_doubt_names_the_option_that_settles_it(tmp_path, text, message, optio
         ),
         ("a,b,c\n1,2,50%", "'50%'"),
         ("id,a,b,c\n1,1,2,3\n2,1,2,3\nTotal,2,4,6", "line 4: 'Total' marks a summary"),
+        ("x0,x1,x2\n<0.1,<0.2,<0.3\n1,2,3", "line 2: '<0.1'"),
+        ("a,b,c\n(0.4),1,2\n(0.9),(1),(2)\n1,2,3", r"line 2: '\(0.4\)'"),
+        ("a,b,c\n?,1,2\nfailed,failed,failed\n1,2,3", "lines 1 and 3 could each be the header"),
+        ("<0.1,<0.2,<0.3\n1,2,3", "line 1 could be column names, or data"),
         ("a,b,c\nkg,m,s\n1,2,3", "lines 1 and 2 could each be the header"),
         ("a,b\n1,2,3\n1,2,3", "line 1 names 2 columns"),
         ("a,a,c\n1,2,3", "2 columns named 'a'"),
@@ -261,3 +265,13 @@ def test_any_text_is_read_or_refused(tmp_path_factory, text):
         assert "any.csv" in str(error)
     else:
         assert block.x.shape == (info.n, *info.x_shape)
+
+
+def test_a_column_named_like_a_weight(tmp_path, caplog):
+    path = save(tmp_path, table("theta0,theta1,height,birth_weight,lw_ratio", BOTH))
+    assert_usual(path, Expected())
+    assert_usual(save(tmp_path, table("theta0,theta1,height,weight,age", BOTH)))
+    assert not caplog.text
+    path = save(tmp_path, table("theta0,theta1,u,v,w,weight", np.c_[BOTH, X[:, 0]]))
+    assert "one weight per simulation" in assert_usual(path, Expected()).caveats[0]
+    assert "not using the columns weight" in caplog.text

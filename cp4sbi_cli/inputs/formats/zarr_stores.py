@@ -4,6 +4,7 @@ import base64
 import contextlib
 import math
 import warnings
+import zipfile
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -39,17 +40,19 @@ def zarr_tree(place: Place, path: Path, stack: contextlib.ExitStack) -> Node:
     if not hasattr(zarr.storage, "LocalStore"):
         raise needs_extra(place, "a Zarr store", "zarr 3")
     with damage(place), warnings.catch_warnings(action="ignore"):
+        folder: Path | zipfile.Path = path
         if path.is_dir():
             store = zarr.storage.LocalStore(path, read_only=True)
         else:
             store = zarr.storage.ZipStore(path, mode="r")
+            folder = zipfile.Path(stack.enter_context(zipfile.ZipFile(path)))
         top = zarr.open(store=store, mode="r")
         stack.callback(store.close)
         if not isinstance(top, zarr.Group):
             return _array(place, top, {})
         # A summary of the store's contents may be older than they are.
         top = zarr.open_group(store=store, mode="r", use_consolidated=False)
-        return arviz_tree(_group(place, top), ordered=False)
+        return arviz_tree(_group(place, top, folder), ordered=False)
 
 
 @dataclass(frozen=True)
@@ -65,22 +68,36 @@ class _Values:
             return _coding(self.array)(np.asarray(self.array[index]))
 
 
-def _group(place: Place, group: Any) -> Group:
+def _group(place: Place, group: Any, folder: Path | zipfile.Path) -> Group:
+    """Members are opened one by one, so that one which zarr refuses does not hide the rest."""
+
     def load() -> dict[str, Node]:
+        limits.check(f"{place}: the number of objects", len(names), limits.OBJECTS)
         with damage(place), warnings.catch_warnings(action="ignore"):
-            members = dict(group.members())
-            limits.check(f"{place}: the number of objects", len(members), limits.OBJECTS)
+            members = {name: _member(place.child(name), group) for name in names}
             nodes = label_attributes(place, group.attrs)
-            for name in order or sorted(members, key=natural):
-                if not hasattr(item := members[name], "dtype"):
-                    nodes[name] = _group(place.child(name), item)
+            for name, item in members.items():
+                if isinstance(item, Unusable):
+                    nodes[name] = item
+                elif not hasattr(item, "dtype"):
+                    nodes[name] = _group(place.child(name), item, folder / name)
                 elif _dimensions(item) != (name,):  # a coordinate only labels an axis
                     nodes[name] = _array(place.child(name), item, members)
             return nodes
 
-    order = listed_names(group.attrs)
-    order = order if order and sorted(order) == sorted(group.keys()) else None
-    return Group(place, load, lambda: order is not None)
+    inside = [item for item in folder.iterdir() if any((item / m).exists() for m in MARKS)]
+    names = sorted((item.name for item in inside), key=natural)
+    order = listed_names(group.attrs) or ()
+    if ordered := sorted(order) == sorted(names):
+        names = list(order)
+    return Group(place, load, lambda: ordered)
+
+
+def _member(place: Place, group: Any) -> Any:
+    try:
+        return group[place.name]
+    except (KeyError, TypeError, ValueError) as error:
+        return Unusable(place, f"is damaged, or holds Python objects ({error}). Save plain arrays.")
 
 
 def _array(place: Place, array: Any, beside: dict[str, Any]) -> Node:
