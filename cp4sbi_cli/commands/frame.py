@@ -8,13 +8,15 @@ import logging
 import math
 import os
 import shlex
+import shutil
 import signal
 import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from enum import Enum
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn, get_args, get_origin
 
 import typer
 
@@ -58,9 +60,11 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
     for group in groups.values():
         members = inspect.signature(group).parameters.values()
         flat += [p.replace(kind=p.KEYWORD_ONLY) for p in members]
+    flat = [p.replace(annotation=_with_enum(p.annotation)) for p in flat]
 
     @functools.wraps(function)
     def run(**values: Any) -> None:
+        values = {name: v.value if isinstance(v, Enum) else v for name, v in values.items()}
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in fields(group)})
         common = values.pop("common")
@@ -69,6 +73,16 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in flat}
     return run
+
+
+def _with_enum(annotation: Any) -> Any:
+    """`Literal[…] | None` as an enumeration, the only choice that older versions of Typer take."""
+    kind, *options = get_args(annotation)
+    literal = next((one for one in get_args(kind) if get_origin(one) is Literal), None)
+    if literal is None:
+        return annotation
+    choice: Any = Enum("Choice", {word: word for word in get_args(literal)})  # type: ignore[misc]
+    return Annotated[choice | None, *options]
 
 
 def strict(value: Any) -> Any:
@@ -122,7 +136,17 @@ class _Messages(logging.Handler):
                 return
             self.warnings.append(text)
             text = f"warning: {text}"
-        print(text, file=sys.stderr)
+        _tell(text)
+
+
+def _tell(text: str) -> None:
+    """A terminal would fold a long line in the middle of a word; a log keeps it whole."""
+    if sys.stderr.isatty():
+        from cp4sbi_cli.reports.terminal import wrap
+
+        width = shutil.get_terminal_size().columns
+        text = "\n".join(part for line in text.splitlines() for part in wrap(line, width, "", "  "))
+    print(text, file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -153,5 +177,5 @@ def _fail(error: BaseException, debug: bool) -> NoReturn:
         message = "Out of memory. Ask for fewer draws, samples or grid cells, or for more memory."
     else:
         message = f"{type(error).__name__}: {error} (--debug shows the traceback)"
-    print(f"error: {message}", file=sys.stderr)
+    _tell(f"error: {message}")
     raise typer.Exit(2 if isinstance(error, InputError) else 3)

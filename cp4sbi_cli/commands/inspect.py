@@ -14,7 +14,10 @@ def inspect(
 ) -> Outcome:
     """Say what a file is and how it was made. No pickle is opened."""
     from cp4sbi_cli.pipeline.inspect import inspect as run_inspect
-    from cp4sbi_cli.results.describe.inspection import inspection_document, show_inspection
+    from cp4sbi_cli.reports.terminal import show
+    from cp4sbi_cli.results.describe.inspection import inspection_blocks, inspection_document
 
     found = run_inspect(file)
-    return Outcome(inspection_document(found), lambda console: show_inspection(console, found))
+    return Outcome(
+        inspection_document(found), lambda console: show(console, inspection_blocks(found))
+    )

@@ -53,7 +53,7 @@ def _about(
 
 
 def _finish_options(group: Any) -> None:
-    """Give every option its CP4SBI_ variable, and show switches as taking no value."""
+    """Give every option its CP4SBI_ variable."""
     for subcommand in group.commands.values():
         if hasattr(subcommand, "commands"):
             _finish_options(subcommand)
@@ -61,7 +61,6 @@ def _finish_options(group: Any) -> None:
             if flags := [flag for flag in option.opts if flag.startswith("--")]:
                 option.envvar = "CP4SBI_" + flags[0][2:].upper().replace("-", "_")
                 option.show_envvar = False
-                option.metavar = "" if option.is_flag else option.metavar
 
 
 def main() -> None:

@@ -47,13 +47,17 @@ Alphas = Annotated[
     typer.Option(
         "--alpha",
         metavar="A[,A…]",
-        help="Miscoverage levels to use instead of the calibrator's. Repeatable.",
+        help="Levels other than the calibrator's: 0.32,0.05 gives 68% and 95%.",
     ),
 ]
 Targets = Annotated[
     list[str] | None,
     typer.Option(
-        "--target", metavar="NAME", help="Only joint, a or a,b. Repeatable.", show_default="all"
+        "--target",
+        metavar="NAME",
+        help="Only this region: joint, a or a,b. Repeatable.",
+        show_default="all",
+        rich_help_panel="Regions",
     ),
 ]
 
@@ -74,13 +78,15 @@ class PosteriorFlags:
             metavar="FILE",
             help="A packed posterior, one saved by sbi, or file.py:name. "
             "Without it, the input must hold /draws.",
-            rich_help_panel=_POSTERIOR,
         ),
     ] = None
     trust: Trust = False
     imports: Imports = None
     device: Annotated[
-        str, typer.Option(help="The device for what runs in torch.", rich_help_panel=_POSTERIOR)
+        str,
+        typer.Option(
+            metavar="NAME", help="The device for what runs in torch.", rich_help_panel=_POSTERIOR
+        ),
     ] = "cpu"
 
     def options(self, steps: int | None = None) -> "LoadOptions":

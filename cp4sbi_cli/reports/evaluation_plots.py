@@ -1,78 +1,136 @@
-"""The plots of one target at one level, as SVG."""
+"""The plots of an evaluation."""
 
-import base64
-import io
 import itertools
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
-from cp4sbi_cli.metrics.estimate import Estimate
+from cp4sbi_cli.metrics.estimate import TAIL, Estimate
+from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
-from cp4sbi_cli.reports.numbers import RAW
+from cp4sbi_cli.reports.canvas import BLUE, OTHERS, VERMILION, add_legend, lettering, printable
+from cp4sbi_cli.reports.labels import Label
+from cp4sbi_cli.reports.numbers import RAW, nominal
+from cp4sbi_cli.reports.plots import WIDTH, Plot
 
-# Okabe and Ito's colours, which the colour-blind can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MARKERS, _GREY, _LONGEST_LABEL = "osD^v", "#555555", 28
-_STYLE: dict[Any, Any] = {
-    "svg.fonttype": "none",  # the browser has the glyphs of every script
-    "svg.hashsalt": "cp4sbi",
-    "text.parse_math": False,
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-}
+_COLOURS, _MARKERS = (BLUE, *OTHERS), "osD^v"
+_GREY, _BAND = "#555555", "#e4e4e4"
+_LONGEST_LABEL, _MOST_PARAMETERS, _MOST_COLUMNS = 24, 24, 6
+_LEGEND: dict[str, Any] = {"loc": "outside lower center", "columnspacing": 1.2}
 
 
-@dataclass(frozen=True)
-class Plot:
-    title: str
-    caption: str
-    source: str  # a data URI
+def region_plots(results: Sequence[Result], curves: bool) -> list[Plot]:
+    """Of one target at one level, as far as there are figures. `curves` are alike at all levels."""
 
+    def plot(title: str, caption: str, draw: Callable[[Axes, Sequence[Result]], None]) -> Plot:
+        height = max(1.6 + 0.42 * len(results), 2.8)
+        return Plot(title, caption, lambda figure: draw(figure.add_subplot(), results), height)
 
-def plots(results: Sequence[Result], curves: bool) -> list[Plot]:
-    """Those for which the results have figures. The `curves` are the same at every level."""
     made = []
     if results[0].coverage is not None:
         caption = (
             "The grey band is where the overall coverage of a sound calibrator falls 95% of the "
             "time. A worst slab far to the left marks observations whose regions are too small."
         )
-        made.append(Plot("Coverage, overall and in parts", caption, _svg(_parts, results)))
+        made.append(plot("Coverage, overall and in parts", caption, _parts))
     if results[0].coverage is not None and curves:
         caption = (
             "Below zero the regions are too small, above it too large. Bars are 95% intervals; "
             "the points of one curve share their test rows, so they move together."
         )
-        made.append(Plot("Coverage against nominal level", caption, _svg(_curves, results)))
+        made.append(plot("Coverage against nominal level", caption, _curves))
     if results[0].conditional_coverage is not None:
         caption = (
             "The true posterior's mass in the region, one dot per reference observation. The "
             "conditional MAE is the dots' mean distance from the dashed line."
         )
-        made.append(Plot("Conditional coverage", caption, _svg(_conditional, results)))
+        made.append(plot("Conditional coverage", caption, _conditional))
     if any(_finite(result.median_log_volume) for result in results):
         caption = "Of two calibrators that cover equally well, the smaller regions say more."
-        made.append(Plot("Median volume", caption, _svg(_volumes, results)))
+        made.append(plot("Median volume", caption, _volumes))
     return made
 
 
-def _svg(draw: Callable[[Axes, Sequence[Result]], None], results: Sequence[Result]) -> str:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(5.6, max(1.6 + 0.42 * len(results), 3.0)), layout="constrained")
-        draw(figure.add_subplot(), results)
-        figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+def interval_plots(results: Sequence[ParameterResult], labels: Mapping[str, Label]) -> list[Plot]:
+    """At each calibrator's first level, for the parameters that are covered least."""
+    groups: dict[str, list[ParameterResult]] = {}
+    for result in results:
+        group = groups.setdefault(result.calibrator, [])
+        group += [result] if not group or group[0].alpha == result.alpha else []
+    made = []
+    for name, group in groups.items():
+        least = sorted(group, key=lambda result: result.coverage.value)[:_MOST_PARAMETERS]
+        shown = [result for result in group if result in least]
+        of = f" ({printable(name, 40)})" * (len(groups) > 1)
+        some = f" These are the {len(shown)} covered least." * (len(shown) < len(group))
+        caption = "Bars are 95% intervals. The grey band is where a sound calibrator falls."
+        title = f"Coverage of the {nominal(group[0].alpha)} intervals{of}"
+        draw = partial(_intervals, shown, labels)
+        made.append(Plot(title, caption + some, draw, max(1.1 + 0.24 * len(shown), 2.1)))
+        if ranked := [result for result in shown if result.ranks and sum(result.ranks)]:
+            rows = math.ceil(len(ranked) / _MOST_COLUMNS)
+            caption = (
+                "Where the true values rank among the draws. Flat is right: 95% of the bins then "
+                "lie in the grey band. A U means too narrow, a hump too wide, a slope biased."
+            )
+            width = max(1.7 * math.ceil(len(ranked) / rows), WIDTH)
+            draw = partial(_ranks, ranked, labels, rows)
+            made.append(Plot(f"Rank histograms{of}", caption, draw, 0.6 + 1.5 * rows, width))
+    return made
+
+
+def _intervals(
+    results: Sequence[ParameterResult], labels: Mapping[str, Label], figure: FigureBase
+) -> None:
+    axes = figure.add_subplot()
+    for y, result in enumerate(results):
+        if result.expected_coverage is not None:
+            low, high = result.expected_coverage
+            axes.barh(y, 100 * (high - low), 1, left=100 * low, color=_BAND)
+        if result.raw_coverage is not None:
+            _bar(axes, result.raw_coverage, 100, y + 0.14, color=VERMILION, marker="s", mfc="white")
+        _bar(axes, result.coverage, 100, y - 0.14, color=BLUE, marker="o")
+    axes.use_sticky_edges = False
+    axes.axvline(100 * (1 - results[0].alpha), color="black", linestyle="--", linewidth=0.8)
+    texts, properties = zip(
+        *(lettering(labels[r.parameter], _LONGEST_LABEL) for r in results), strict=True
+    )
+    axes.set_yticks(range(len(results)), texts)
+    for tick, own in zip(axes.get_yticklabels(), properties, strict=True):
+        tick.set(**own)
+    axes.set(xlabel="coverage (%)", ylim=(len(results) - 0.5, -0.5))
+    keys = axes.plot([], [], "o", color=BLUE) + axes.plot([], [], "s", color=VERMILION, mfc="white")
+    figure.legend(keys, ["calibrated", RAW], ncols=2, **_LEGEND)
+
+
+def _ranks(
+    results: Sequence[ParameterResult], labels: Mapping[str, Label], rows: int, figure: FigureBase
+) -> None:
+    from scipy.stats import binom
+
+    columns = math.ceil(len(results) / rows)
+    for j, result in enumerate(results):
+        axes = figure.add_subplot(rows, columns, j + 1)
+        after, before = np.array(result.ranks), np.array(result.raw_ranks)
+        edges, expected = np.linspace(0, 1, len(after) + 1), after.mean()
+        band = binom.ppf([TAIL, 1 - TAIL], after.sum(), 1 / len(after)) / expected
+        keys = [
+            axes.stairs(after / expected, edges, baseline=None, color=BLUE, lw=1.3, zorder=3),
+            axes.stairs(before / expected, edges, baseline=None, color=VERMILION, lw=1, ls="--"),
+            axes.axhspan(*band, color=_BAND, lw=0, zorder=0),
+        ]
+        axes.set(xlim=(0, 1), xticks=[0, 0.5, 1], xticklabels=["0", "½", "1"])
+        axes.set_ylim(0, max(axes.get_ylim()[1], 2))
+        text, properties = lettering(labels[result.parameter], _LONGEST_LABEL)
+        axes.set_title(text, **properties)
+        axes.set_ylabel("count / expected" if j % columns == 0 else "")
+        axes.set_xlabel("rank" if j >= len(results) - columns else "")
+    figure.legend(keys, ["calibrated", RAW, "95% band"], ncols=3, **_LEGEND)
 
 
 def _parts(axes: Axes, results: Sequence[Result]) -> None:
@@ -80,7 +138,7 @@ def _parts(axes: Axes, results: Sequence[Result]) -> None:
     for y, (result, colour) in enumerate(zip(results, itertools.cycle(_COLOURS))):
         assert result.expected_coverage is not None
         low, high = result.expected_coverage
-        axes.barh(y, 100 * (high - low), 0.8, left=100 * low, color="#e4e4e4")
+        axes.barh(y, 100 * (high - low), 0.8, left=100 * low, color=_BAND)
         leaves = [leaf for leaf in result.leaves or () if leaf.coverage]
         worst = min(leaves, key=lambda leaf: leaf.p_value).coverage if len(leaves) > 1 else None
         slab = result.worst_slab.coverage if result.worst_slab else None
@@ -95,13 +153,13 @@ def _parts(axes: Axes, results: Sequence[Result]) -> None:
                 (handles[name],) = axes.plot([], [], marker, color=_GREY, mfc=fill)
     axes.use_sticky_edges = False
     _coverage_axis(axes, results, "coverage (%)")
-    axes.figure.legend(handles.values(), handles, loc="outside upper right", ncols=3)
+    axes.figure.legend(handles.values(), handles, ncols=3, **_LEGEND)
 
 
 def _curves(axes: Axes, results: Sequence[Result]) -> None:
     raw = {tuple((p.alpha, p.raw_coverage) for p in r.curve or ()): r.score for r in results}
     lines = [
-        (RAW + (f" ({score})" if len(raw) > 1 else ""), curve, {"color": _GREY, "linestyle": dash})
+        (RAW + (f" ({score})" if len(raw) > 1 else ""), curve, {"color": VERMILION, "ls": dash})
         for (curve, score), dash in zip(raw.items(), itertools.cycle(("--", ":", "-.")))
     ]
     for r, colour, marker in zip(results, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
@@ -118,11 +176,12 @@ def _curves(axes: Axes, results: Sequence[Result]) -> None:
         handles.append(axes.errorbar(level + shift, value - level, errors, **look))
     axes.axhline(0, color="black", linewidth=0.8, zorder=0)
     axes.set(xlabel="nominal level (%)", ylabel="coverage − nominal (points)")
-    axes.figure.legend(
+    add_legend(
+        axes.figure,
         handles,
         [line[0] for line in lines],
-        loc="outside upper right",
         ncols=2 + (max(len(line[0]) for line in lines) < 18),
+        **_LEGEND,
     )
 
 
@@ -141,7 +200,7 @@ def _volumes(axes: Axes, results: Sequence[Result]) -> None:
         if (log := result.median_log_volume) and _finite(log):
             _bar(axes, log, 1 / np.log(10), y, color=colour, marker="o")
         if (log := result.raw_median_log_volume) and _finite(log):
-            axes.plot([log.value / np.log(10)] * 2, [y - 0.5, y + 0.5], "--", color=_GREY, lw=1)
+            axes.plot([log.value / np.log(10)] * 2, [y - 0.5, y + 0.5], "--", color=VERMILION, lw=1)
     axes.set_xlabel(f"log₁₀ of the median volume (dashed: {RAW})")
     _name_rows(axes, results)
 
@@ -164,8 +223,7 @@ def _name_rows(axes: Axes, results: Sequence[Result]) -> None:
 
 
 def _label(result: Result) -> str:
-    name = "".join(letter if letter.isprintable() else "?" for letter in result.calibrator)
-    return name if len(name) <= _LONGEST_LABEL else "…" + name[1 - _LONGEST_LABEL :]
+    return printable(result.calibrator, _LONGEST_LABEL)
 
 
 def _finite(log: Estimate | None) -> bool:

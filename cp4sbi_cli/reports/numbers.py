@@ -1,14 +1,58 @@
-"""Estimates as text."""
+"""Figures as text."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.metrics.estimate import Estimate
+from cp4sbi_cli.reports.blocks import MISSING
+from cp4sbi_cli.reports.measurement import Measurement
 
-MISSING, RAW = "n/a", "raw posterior"
+RAW = "raw posterior"
+_MOST_PIECES = 4
 
 
 def nominal(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
+
+
+def percent(share: float | None) -> str:
+    return MISSING if share is None or math.isnan(share) else f"{share:.1%}"
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return MISSING if value is None or math.isnan(value) else f"{value:.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def listed(items: Sequence[object], most: int = 5) -> str:
+    """
+    >>> listed(["a"]), listed(["a", "b"]), listed(range(9), 3)
+    ('a', 'a and b', '0, 1, 2 and 6 more')
+    """
+    texts = [str(item) for item in items[:most]]
+    texts += [f"{len(items) - most:,} more"] if len(items) > most else []
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+
+
+def pieces(ends: Array) -> str:
+    """(m, 2) intervals, each to two digits of its length.
+
+    >>> pieces(np.array([[1.3124, 1.4132], [7, 7]]))
+    '[1.31, 1.41] ∪ {7}'
+    """
+    texts = [
+        Measurement(np.nan, a, b, noise=0).ends() if a < b else f"{{{a:.7g}}}"
+        for a, b in ends.tolist()
+    ]
+    if len(texts) > _MOST_PIECES:
+        return f"{texts[0]} ∪ … ∪ {texts[-1]} ({len(texts)} pieces)"
+    return " ∪ ".join(texts)
 
 
 def coverage(share: Estimate | None) -> str:

@@ -1,103 +1,131 @@
-"""Figures of regions: a panel per observation, or a corner plot."""
+"""Figures of regions: a panel per observation, a panel per parameter, or a corner plot."""
 
-import contextlib
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
-import matplotlib as mpl
-import matplotlib.style
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from cp4sbi_cli.reports.region_marks import draw_bars, draw_line, draw_plane, legend_of, printable
+from cp4sbi_cli.reports.canvas import Sheet, add_legend, sheet
+from cp4sbi_cli.reports.region_marks import draw_bars, draw_line, draw_plane, legend_of, name_axis
 from cp4sbi_cli.reports.region_panels import Panel
+from cp4sbi_cli.reports.terminal import wrap
 
-_STYLE = {
-    # Names are text: a "$" in one starts no formula.
-    "text.parse_math": False,
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.linewidth": 0.6,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 4),
-    "xtick.labelsize": 8,
-    "ytick.labelsize": 8,
-    "legend.frameon": False,
-    "savefig.dpi": 200,
-    # Journals ask for embedded TrueType fonts.
-    "pdf.fonttype": 42,
-}
+_MOST_COLUMNS = 5
+_LETTERS_PER_INCH = 14
 
 
-def save_panels(path: Path, kind: str, panels: Sequence[Panel]) -> None:
-    """One panel per observation."""
-    k = len(panels[0].names)
-    columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3 + (len(panels) > 6)
-    rows = math.ceil(len(panels) / columns)
-    width = 4.4 if len(panels) == 1 else 2.9
-    height = {1: 0.62 * width, 2: 0.92 * width}.get(k, 0.3 + k * _row_height(panels[0]))
-    with _figure(path, kind, columns * width, rows * height + 0.5) as figure:
+def regions_figure(observations: Sequence[tuple[str, Panel]], remarks: Sequence[str]) -> Sheet:
+    """One target, with a titled panel for each observation."""
+    panels = [panel for _, panel in observations]
+    n, k = len(panels), len(panels[0].labels)
+    columns = n if n <= 3 else 2 if n == 4 else 3 + (n > 6)
+    rows = math.ceil(n / columns)
+    width = 4.4 if n == 1 else 2.9
+    strip = 0.36 + 0.12 * len(panels[0].layers)
+    height = 0.3 + k * strip if panels[0].shadows else width * (0.62 if k == 1 else 0.92)
+    with sheet(columns * width, rows * height) as figure:
         cells = figure.add_gridspec(rows, columns)
-        for i, panel in enumerate(panels):
-            if k <= 2:
+        for i, (title, panel) in enumerate(observations):
+            if not panel.shadows:
                 axes = figure.add_subplot(cells[i])
                 (draw_line if k == 1 else draw_plane)(axes, panel)
             else:
                 strips = cells[i].subgridspec(k, 1)
                 axes = _draw_shadows([figure.add_subplot(strips[j]) for j in range(k)], panel)
-            axes.set_title(panel.title)
-        title = "Shadows of the joint region, not marginal intervals" if k > 2 else None
-        entries = legend_of(panels)
-        per_row = min(len(entries), max(int(columns * width / 2), 1))
-        figure.legend(handles=entries, loc="outside lower center", ncols=per_row, title=title)
+            lines = filter(None, [title, axes.get_title()])
+            axes.set_title("\n".join(lines), parse_math=True)
+        _legend_below(figure, legend_of(panels), remarks)
+    return figure
 
 
-def save_corner(path: Path, kind: str, panels: Sequence[Panel]) -> None:
-    """Every single parameter and pair of one observation."""
-    names = [panel.names[0] for panel in panels if len(panel.names) == 1]
-    k = len(names)
+def marginals_figure(
+    observations: Sequence[tuple[str, Sequence[Panel]]], remarks: Sequence[str]
+) -> Sheet:
+    """For each titled observation, a panel per parameter."""
+    k = len(observations[0][1])
+    rows = math.ceil(k / _MOST_COLUMNS)
+    columns = math.ceil(k / rows)
+    width = max(1.75 * columns, 3.4 if k == 1 else 6.6 if k > 2 else 5.0)
+    height = sum(1.7 * rows + 0.25 * bool(title) for title, _ in observations)
+    with sheet(width, height) as figure:
+        parts = figure.subfigures(len(observations), squeeze=False)[:, 0]
+        for part, (title, panels) in zip(parts, observations, strict=True):
+            cells = part.add_gridspec(rows, columns, wspace=0.08, hspace=0.06)
+            for j, panel in enumerate(panels):
+                draw_line(part.add_subplot(cells[j]), panel)
+            if title:
+                part.suptitle(title, x=0.005, ha="left", weight="bold")
+        entries = legend_of(panel for _, panels in observations for panel in panels)
+        _legend_below(figure, entries, remarks)
+    return figure
+
+
+def corner_figure(panels: Mapping[tuple[int, int], Panel], remarks: Sequence[str]) -> Sheet:
+    """One observation's panels by row and column: the whole lower triangle."""
+    k = max(row for row, _ in panels) + 1
     side = max(min(2.3 * k, 1.3 * k + 2.6), 5.2)
-    with _figure(path, kind, side, side) as figure:
+    with sheet(side, side) as figure:
         grid = figure.subplots(k, k, squeeze=False)
-        for panel in panels:
-            column, row = names.index(panel.names[0]), names.index(panel.names[-1])
+        for (row, column), panel in panels.items():
             (draw_line if row == column else draw_plane)(grid[row, column], panel)
         for j in range(k):
-            spans = [grid[row, j].get_xlim() for row in range(j, k)]
-            spans += [grid[j, column].get_ylim() for column in range(j)]
-            span = min(low for low, _ in spans), max(high for _, high in spans)
+            spans = [grid[row, j].get_xlim() for row in range(j, k) if _shows(panels[row, j])]
+            spans += [
+                grid[j, column].get_ylim() for column in range(j) if _shows(panels[j, column])
+            ]
+            lows, highs = zip(*spans or [(-1, 1)], strict=True)
             for other in range(k):
-                grid[other, j].set_xlim(span)
+                grid[other, j].set_xlim(min(lows), max(highs))
                 if other < j:
-                    grid[j, other].set_ylim(span)
+                    grid[j, other].set_ylim(min(lows), max(highs))
                     grid[other, j].set_visible(False)
                 grid[other, j].locator_params(nbins=4 if k < 5 else 3)
                 grid[other, j].label_outer()
-        note = "Each panel is calibrated on its own"
-        title = "\n".join(filter(None, [panels[0].title, note]))
-        figure.legend(handles=legend_of(panels), loc="upper right", title=title, alignment="left")
+        figure.align_labels()
+        entries = legend_of(panels.values())
+        title = _folded(remarks, 0.42 * side)
+        add_legend(
+            figure,
+            [*entries.values()],
+            [*entries],
+            loc="upper right",
+            title=title,
+            alignment="left",
+        )
+    return figure
 
 
-@contextlib.contextmanager
-def _figure(path: Path, kind: str, width: float, height: float) -> Iterator[Figure]:
-    with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((width, height), layout="constrained")
-        yield figure
-        figure.savefig(path, format=kind)
+def _shows(panel: Panel) -> bool:
+    return bool(panel.layers or len(panel.draws))
 
 
-def _row_height(panel: Panel) -> float:
-    return 0.36 + 0.12 * len(panel.layers)
+def _legend_below(figure: Sheet, entries: Mapping[str, Artist], remarks: Sequence[str]) -> None:
+    """The figure grows to make room for it."""
+    width, height = figure.get_size_inches()
+    widest = max((len(label) + 7 for label in entries), default=1)
+    rows = math.ceil(len(entries) / max(int(width * _LETTERS_PER_INCH * 1.15 / widest), 1)) or 1
+    title = _folded(remarks, width)
+    figure.set_size_inches(width, height + 0.15 + 0.18 * (rows + len(title.splitlines())))
+    columns = math.ceil(len(entries) / rows) or 1
+    legend = add_legend(
+        figure,
+        [*entries.values()],
+        [*entries],
+        loc="outside lower center",
+        ncols=columns,
+        title=title,
+    )
+    legend.get_title().set_multialignment("center")
+
+
+def _folded(remarks: Sequence[str], inches: float) -> str:
+    return "\n".join(line for r in remarks for line in wrap(r, int(inches * _LETTERS_PER_INCH)))
 
 
 def _draw_shadows(rows: Sequence[Axes], panel: Panel) -> Axes:
     """A strip per parameter, each on its own scale. Returns the top one."""
     for j, axes in enumerate(rows):
-        theta = None if panel.theta is None else panel.theta[j]
-        draw_bars(axes, panel, [layer.shape[j : j + 1] for layer in panel.layers], theta, 1.0)
-        axes.set_ylabel(printable(panel.names[j]), rotation=0, ha="right", va="center")
+        draw_bars(axes, panel, j, 1.0)
+        name_axis(axes.yaxis, panel.labels[j], rotation=0, ha="right", va="center")
     return rows[0]

@@ -29,8 +29,7 @@ from cp4sbi_cli.pipeline.region.task import RegionTask
 from cp4sbi_cli.pipeline.rows.as_calibrated import Replay
 from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
-from cp4sbi_cli.reports import region_plots
-from cp4sbi_cli.results.regions import join_padded
+from cp4sbi_cli.results.region_arrays import join_padded
 
 ONE = Execution(workers=1)
 NARROW = Gaussian(width=0.25)
@@ -164,13 +163,39 @@ def test_csv_names_the_kind_and_holds_no_formula(made, tmp_path):
         assert float(first["low"]) < float(first["raw_low"]) < float(first["raw_high"])
 
 
+def test_the_options_of_the_intervals(made, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    quick = (*made.command, "--no-volume", "--json")
+    files = ("--table", "t.tex", "--csv", "t.csv", "--calibrated-draws", 300, "-o", "r.h5")
+    each = cli(*quick, *files, "--labels", "[b]_/=$b_0$").json
+    at_once = cli(*quick, "--simultaneous").json
+    lengths = [np.diff(one["parameters"][1]["interval"]).mean() for one in (each, at_once)]
+    np.testing.assert_allclose(lengths, [0.2 * 1.645, 0.2 * 1.949], rtol=0.1)
+    assert "at once" in at_once["parameter_promise"] and each["promise"].startswith("exact")
+    assert each["results"][0]["volume"] == [None, None] and each["warnings"] == []
+    assert Regions.load("r.h5").draws(1).std(axis=0) == pytest.approx(0.1, rel=0.15)
+    assert "{$b_0$} & $" in (tmp_path / "t.tex").read_text()
+    with (tmp_path / "t.csv").open(encoding="utf-8") as file:
+        *_, last = csv.DictReader(file)
+    assert float(last["interval_high"]) == each["parameters"][1]["interval"][1][1]
+
+
+def test_a_figure_that_fails_leaves_no_output(made, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("cp4sbi_cli.reports.canvas.Sheet.savefig", lambda *_, **__: 1 / 0)
+    files = ("-o", "r.h5", "--csv", "t.csv", "--plot", "p.png")
+    cli(*made.command, "--target", "joint", *files, code=3)
+    assert not list(tmp_path.iterdir())
+
+
 def test_empty_region_and_too_few_draws_for_a_raw_one(tmp_path):
     uneven = Gaussian(slope=2)
     plugin, path = uneven.plugin(tmp_path), tmp_path / "c.h5"
     calibrate(score(uneven.simulate(300, 1), plugin, draws=20, execution=ONE), "global").save(path)
     ran = cli("region", path, "--x", "1,0", "--posterior", plugin, "--alpha", "0.5,0.01")
-    lines = [line.split() for line in ran.out.splitlines() if line.split()[1:2] == ["theta0"]]
-    assert lines[0][4] == "empty" and lines[1][-1] == "n/a" and "region is empty" in ran.err
+    sizes = [line.split() for line in ran.out.partition("region of")[2].splitlines()]
+    half, most = (next(row for row in sizes if row[:1] == [level]) for level in ("50%", "99%"))
+    assert half[1] == "empty" and most[-3] == "n/a" and "region is empty" in ran.err
 
 
 def test_atypical_observation_is_flagged(made):
@@ -180,7 +205,6 @@ def test_atypical_observation_is_flagged(made):
 
 
 def test_plot_keeps_names_as_text(made, tmp_path, monkeypatch):
-    monkeypatch.setitem(region_plots._STYLE, "svg.fonttype", "none")
     monkeypatch.setitem(mpl.rcParams, "text.usetex", True)
     reference = NARROW.reference(2, 300, 2)
     extras = ("--reference", write_h5(tmp_path / "ref.h5", **reference), "--marginals")
@@ -217,6 +241,14 @@ def test_plots_of_one_and_many_parameters(dim, name, start, tmp_path):
         (["--contains", "taken.csv", "--csv", "taken.csv", "--force"], "also an input"),
         (["--contains", "taken.csv"], "taken.csv"),
         (["--compare", "taken.csv"], "Add --plot"),
+        (["--table", "t.txt"], ".tex or .md"),
+        (["--plot", "p.png", "--plot-params", "c"], "is no parameter"),
+        (["--labels", "c=$c$"], "no parameter 'c'"),
+        (["--labels", "yes"], "NAME=TEX"),
+        (["--labels", "[b]_/=$b"], "without its partner"),
+        (["--labels", r"[b]_/=$\nonsense$", "--plot", "p.png"], "cannot typeset"),
+        (["--export-draws", "d.nc"], "Add --calibrated-draws"),
+        (["--export-draws", "d.txt", "--calibrated-draws", 9], "for one observation"),
         (["--plot", "p.png", "--reference", SAMPLE_DATA / "observations.h5"], "draws"),
     ],
 )

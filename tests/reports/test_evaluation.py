@@ -1,5 +1,4 @@
 import base64
-import io
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -8,12 +7,11 @@ from xml.etree import ElementTree
 import pytest
 from kit import Gaussian
 from markdown_it import MarkdownIt
-from rich.console import Console
 
 from cp4sbi_cli import Execution, calibrate, evaluate, score
-from cp4sbi_cli.results.describe.evaluation.terminal import show_evaluation
-from cp4sbi_cli.results.describe.evaluation.verdict import Verdict
-from cp4sbi_cli.results.describe.evaluation.writing import write_reports
+from cp4sbi_cli.results.describe.evaluation.document import evaluation_document
+from cp4sbi_cli.results.describe.evaluation.findings import Findings
+from cp4sbi_cli.results.describe.evaluation.verdict import verdict
 
 ONE, MODEL = Execution(workers=1), Gaussian(width=0.8, tilt=0.7)
 AWKWARD = "_<b>[red]$\\x$|*日本*&lt;"
@@ -47,17 +45,18 @@ def evaluation(made):
 
 
 def written(evaluation, path):
-    write_reports(evaluation, [path], force=False)
+    evaluation.report(path)
     return path.read_text(encoding="utf-8")
 
 
 def test_the_page_opens_with_the_verdict_stands_alone_and_keeps_names_as_text(evaluation, tmp_path):
     html = written(evaluation, tmp_path / "report.html")
     page = Page(html.partition("<body>")[2])
-    assert next(text for text in page.texts if text) == "FAILED 1 of 2 gates: coverage"
+    title, _, banner, *_ = (text for text in page.texts if text)
+    assert title == f"Evaluation of {AWKWARD} and self" and re.match("FAILED 1 of .*: cov", banner)
     assert AWKWARD in page.texts and "script" not in page.tags and "<b>[red]" not in html
-    assert len(page.links) == 4
-    for link in page.links:
+    assert len(page.links) == 6
+    for link in page.links[:4]:
         svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
         assert AWKWARD in ElementTree.fromstring(svg).itertext()
 
@@ -65,7 +64,7 @@ def test_the_page_opens_with_the_verdict_stands_alone_and_keeps_names_as_text(ev
 def test_markdown_renders_to_the_table_with_names_as_text(evaluation, tmp_path):
     text = written(evaluation, tmp_path / "summary.md")
     page = Page(MarkdownIt().enable("table").render(text))
-    assert page.texts[0].endswith("FAILED 1 of 2 gates: coverage")
+    assert re.search(r"FAILED 1 of \d+ gates: coverage$", page.texts[0])
     cells = [text for text in page.texts if text]
     assert cells[cells.index(AWKWARD) + 1] == "cdf"
     assert not {"b", "em", "a"} & set(page.tags)
@@ -77,19 +76,44 @@ def test_a_path_that_is_not_unicode_still_gets_its_report(evaluation, tmp_path):
 
 
 def test_the_terminal_keeps_names_as_text(evaluation):
-    console = Console(file=io.StringIO(), markup=False, width=200)
-    show_evaluation(console, evaluation)
     coverage = f"{evaluation.results[0].coverage.value:.1%}"
-    assert re.search(f"{re.escape(AWKWARD)} +cdf +{coverage}", console.file.getvalue())
+    assert re.search(f"{re.escape(AWKWARD)} +cdf +{coverage}", str(evaluation))
 
 
 def test_the_verdict_tells_of_a_local_failure_even_when_every_gate_passes(made):
-    verdict = Verdict.of(evaluate(made[0], made[2], check=True))
-    assert (verdict.state, verdict.headline) == ("doubtful", "PASSED 1 of 1 gate")
-    assert re.search("covers only .* where .*x0", verdict.lines[0])
+    banner = verdict(Findings.of(evaluate(made[0], made[2], check=True)))
+    assert banner.state == "doubtful" and re.match("PASSED .*, but with 1 warning", banner.headline)
+    assert re.search("covers only .* where .*x0", banner.lines[0])
 
 
 def test_the_verdict_without_gates_still_judges_coverage(made):
-    sound, unsound = (Verdict.of(evaluate(one, made[2], quick=True)) for one in made[:2])
+    sound, unsound = (verdict(Findings.of(evaluate(one, made[2], quick=True))) for one in made[:2])
     assert (sound.state, sound.lines) == ("passed", ())
     assert unsound.state == "doubtful" and unsound.headline.startswith("Coverage is too low")
+
+
+def test_caveats_keep_the_banner_from_reading_as_a_pass(made, tmp_path):
+    doubted = replace(made[0], label="runs/cal.h5", caveats=("The rows repeat.",))
+    passed = evaluate(doubted, made[2], quick=True, check=True)
+    assert passed.passed and evaluation_document(passed)["caveats"] == ["The rows repeat."]
+    for text in (str(passed), *(written(passed, tmp_path / n) for n in ("r.md", "r.html"))):
+        assert "GUARANTEE IN DOUBT. PASSED 1 of 1 gate and 2 of 2" in text
+        assert "Caveat of cal.h5: The rows repeat." in text
+
+
+def test_a_failed_gate_of_an_interval_fails_the_verdict(made):
+    sound = evaluate(made[0], made[2], quick=True, check=True)
+    first, second = sound.parameters
+    failed = replace(first, gates=(replace(first.gates[0], passed=False),))
+    unsound = replace(sound, parameters=(failed, second))
+    assert unsound.passed is False and "FAILED 1 of 2 gates on the intervals" in str(unsound)
+
+
+def test_every_figure_is_a_page_of_the_pdf_and_a_part_of_the_plot(evaluation, tmp_path):
+    evaluation.report(tmp_path / "figures.pdf")
+    assert len(re.findall(rb"/Type /Page\b", (tmp_path / "figures.pdf").read_bytes())) == 6
+    *others, ranks = evaluation.plot().subfigs
+    after, before = (stairs.get_data().values for stairs in ranks.axes[0].patches[:2])
+    counts = evaluation.parameters[0]
+    assert len(others) == 5 and after * 50 == pytest.approx(counts.ranks)
+    assert before * 50 == pytest.approx(counts.raw_ranks)

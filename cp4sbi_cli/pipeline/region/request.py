@@ -8,7 +8,8 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.methods.protocol import UnsupportedLevel, check_share
 from cp4sbi_cli.regions.grid import DEFAULT_NODES, GRID_DIMENSIONS
 from cp4sbi_cli.results.calibrator import Calibrator
-from cp4sbi_cli.scores.recipe import STORED, Recipe
+from cp4sbi_cli.results.membership import is_blind
+from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.targets import Target
 
 # Up to this many observations get intervals, the draws inside and a grid without asking.
@@ -23,6 +24,9 @@ class Request:
     grid: int | None
     samples: int | None
     uniform: bool
+    volume: bool = True
+    simultaneous: bool = False
+    calibrated_draws: int | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Plan:
     uniform: bool
     extents: bool
     volume: bool = True
+    figures: bool = False  # keep the draws and densities that a figure shows
 
 
 def levels(calibrator: Calibrator, alpha: float | Sequence[float] | None) -> tuple[float, ...]:
@@ -66,6 +71,8 @@ def check_request(request: Request, calibrator: Calibrator, contains: bool) -> N
     """Refuse what no input could make possible."""
     check_levels(calibrator, request.targets, request.alphas)
     _check_grid(request)
+    calibrator.parameters_for("--calibrated-draws" if request.calibrated_draws else None)
+    calibrator.parameters_for("--simultaneous" if request.simultaneous else None)
     if request.samples is not None:
         if request.samples < 0:
             raise InputError(f"--samples is {request.samples}; it must not be negative.")
@@ -74,8 +81,7 @@ def check_request(request: Request, calibrator: Calibrator, contains: bool) -> N
         limits.check("--samples: the number of values per observation", values, limits.DRAW_VALUES)
     if request.uniform and not request.samples:
         raise InputError("--uniform needs a number of points. Add --samples N.")
-    stored = calibrator.recipe.posterior == STORED
-    blind = [stored and target.score == "hpd" for target in request.targets]
+    blind = [is_blind(target, calibrator.recipe) for target in request.targets]
     asked = {"--contains": contains, "--uniform": request.uniform}
     asked["--grid"] = bool(request.grid) and all(blind)
     if any(blind) and (flag := next((flag for flag in asked if asked[flag]), None)):
@@ -90,7 +96,7 @@ def make_plan(request: Request, n: int, intervals: bool, points: int) -> Plan:
     few, grid, samples = n <= FEW, request.grid, request.samples
     if grid is None:
         cells = sum(DEFAULT_NODES ** len(t.columns) for t in request.targets if len(t.columns) <= 2)
-        grid = DEFAULT_NODES if few and 0 < n * cells <= _DEFAULT_CELLS else 0
+        grid = DEFAULT_NODES if few and request.volume and 0 < n * cells <= _DEFAULT_CELLS else 0
     if samples is None and not few:
         samples = 0
     count = len(request.alphas)
@@ -100,11 +106,13 @@ def make_plan(request: Request, n: int, intervals: bool, points: int) -> Plan:
             f"{limits.DRAW_VALUES:,}. For one θ per observation, store it as /theta beside /x."
         )
     size = _cells(request) * (8 + count) + (samples or 0) * _columns(request.targets) * count * 8
-    what = f"The size in bytes of the grids and samples of {n:,} observations"
+    size += (request.calibrated_draws or 0) * len(request.targets[0].columns) * 8
+    what = f"The size in bytes of the grids and draws of {n:,} observations"
     limits.check(what, n * size, limits.STORED_BYTES)
-    extents = few or intervals or grid > 0
-    asked = bool(request.grid)
-    return Plan(request.alphas, request.targets, grid, asked, samples, request.uniform, extents)
+    # Ranges and grids need the search that volumes do, which is most of the work.
+    extents = request.volume and (few or intervals or grid > 0)
+    shapes = grid, bool(request.grid), samples, request.uniform, extents
+    return Plan(request.alphas, request.targets, *shapes, request.volume, few)
 
 
 def _check_grid(request: Request) -> None:

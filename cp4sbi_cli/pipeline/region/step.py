@@ -1,18 +1,18 @@
 """`region`: the calibrated regions of real observations."""
 
 import contextlib
-import itertools
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
-from cp4sbi_cli.arrays import PathLike
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.arrays import Arrays, PathLike
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import source_paths
 from cp4sbi_cli.inputs.rows import Source
-from cp4sbi_cli.pipeline.region.plot import plan_plot
+from cp4sbi_cli.pipeline.region.judge import with_judge
+from cp4sbi_cli.pipeline.region.parameters import ParameterTask
+from cp4sbi_cli.pipeline.region.plot import Plot, WithDraws
 from cp4sbi_cli.pipeline.region.points import read_points
 from cp4sbi_cli.pipeline.region.request import (
     Request,
@@ -27,10 +27,14 @@ from cp4sbi_cli.pipeline.rows.as_calibrated import Opened, Replay
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.regions.typicality import Typicality
+from cp4sbi_cli.reports.labels import Labelling
 from cp4sbi_cli.results.calibrator import Calibrator, as_calibrator
-from cp4sbi_cli.results.describe.intervals import write_intervals
-from cp4sbi_cli.results.regions import Regions, RegionSettings, join_padded
-from cp4sbi_cli.storage.atomic import check_output, replacing
+from cp4sbi_cli.results.region_arrays import FigureSettings, RegionSettings, join_padded
+from cp4sbi_cli.results.region_exports import Exports
+from cp4sbi_cli.results.regions import Regions
+from cp4sbi_cli.results.writing import check_outputs
+from cp4sbi_cli.scores.targets import JOINT
+from cp4sbi_cli.storage.atomic import replacing
 from cp4sbi_cli.storage.provenance import Provenance
 from cp4sbi_cli.storage.store import write_blocks
 
@@ -41,89 +45,112 @@ def region(
     posterior: PosteriorSource | None = None,
     *,
     alpha: float | Sequence[float] | None = None,
+    simultaneous: bool = False,
+    calibrated_draws: int | None = None,
     targets: str | Sequence[str] = (),
+    volume: bool = True,
     grid: int | None = None,
     samples: int | None = None,
     uniform: bool = False,
     contains: Source | None = None,
     score: str | None = None,
+    table: PathLike | None = None,
     csv: PathLike | None = None,
+    export_draws: PathLike | None = None,
     plot: PathLike | None = None,
+    plot_params: str | Sequence[str] = (),
     marginals: bool = False,
     compare: Sequence[Calibrator | PathLike] = (),
     reference: Source | None = None,
+    labels: Labelling = False,
     output: PathLike | None = None,
     force: bool = False,
     loading: LoadOptions = LoadOptions(),
     reading: ReadOptions = ReadOptions(),
     execution: Execution = Execution(),
 ) -> Regions:
-    """Find each observation's region: its cutoff, volume, intervals, samples and grid.
+    """Find each observation's intervals and region.
 
-    `observations` is a path, several, or a mapping with "x" (n, …) and, if it is known, "theta".
-    Without `posterior` it also holds "draws" (n, S, d). With `output`, rows stream to that file
-    in flat memory. The other arguments are the options of `cp4sbi region`.
+    `observations` is x itself, a path, several, or a mapping with "x" (n, …) and, if it is known,
+    "theta". Without `posterior` it also holds "draws" (n, S, d). With `output`, rows stream to
+    that file in flat memory. The other arguments are the options of `cp4sbi region`; those that
+    shape the figure need no `plot`, as `Regions.plot` can draw it later.
     """
+    exports = Exports(table, csv, plot, export_draws, labels)
     sources = [source for source in (observations, contains, reference) if source is not None]
     inputs: list[PathLike] = [path for source in sources for path in source_paths(source)]
     inputs += files_behind(calibrator, *compare, posterior, score, *loading.imports)
-    _check_outputs([path for path in (output, csv, plot) if path is not None], force, inputs)
+    check_outputs([*([] if output is None else [output]), *exports.paths], force, inputs)
     fitted = as_calibrator(calibrator)
-    chosen = chosen_targets(fitted.recipe, targets)
-    request = Request(levels(fitted, alpha), chosen, grid, samples, uniform)
+    alphas, chosen = levels(fitted, alpha), chosen_targets(fitted.recipe, targets)
+    request = Request(
+        alphas, chosen, grid, samples, uniform, volume, simultaneous, calibrated_draws
+    )
     check_request(request, fitted, contains is not None)
-    figure = plan_plot(plot, fitted, request, marginals, compare, reference)
+    fitted.parameters_for("A table with --no-volume" if (table or csv) and not volume else None)
+    exports.check(fitted.recipe.target(JOINT).labels, bool(calibrated_draws))
+    params, figure = [plot_params] if isinstance(plot_params, str) else plot_params, None
+    if plot is not None or params or marginals or compare or reference is not None:
+        figure = Plot.of(fitted, request, params, marginals, compare, reference)
     replay = Replay.of(fitted.recipe, fitted.label, posterior, score, loading)
-    # The plot and the table are put in place last, so that a failure leaves none of the outputs.
-    with contextlib.ExitStack() as stack:
-        opened = stack.enter_context(replay.open(observations, "observations", reading))
+    with replay.open(observations, "observations", reading) as opened:
+        exports.check_room(n := len(opened.kept))
         points = None if contains is None else read_points(contains, opened.scorer, reading)
-        count = 0 if points is None else len(points)
-        plan = make_plan(request, len(opened.kept), csv is not None, count)
-        if figure is not None:
-            path = stack.enter_context(replacing(figure.path, force))
-            figure.draw(path, opened, reading)
-        table = None if csv is None else stack.enter_context(replacing(csv, force))
-        rules = {target.name: fitted.targets[target.name].rule for target in chosen}
-        task = RegionTask(
-            opened.scorer, rules, plan, Typicality.of(fitted.typical_features), points
+        # Without intervals of their own, the parameters are given by the regions' ranges.
+        ranges = csv is not None or (fitted.parameters is None and table is not None)
+        plan = make_plan(request, n, ranges, 0 if points is None else len(points))
+        own = ParameterTask.of(
+            fitted, opened.scorer, alphas, simultaneous, calibrated_draws, plan.figures
         )
-        regions = _run(task, fitted, opened, execution, output, force)
-        if table is not None:
-            write_intervals(table, regions)
+        task = RegionTask(
+            opened.scorer,
+            {target.name: fitted.targets[target.name].rule for target in chosen},
+            plan,
+            Typicality.of(fitted.typical_features),
+            points,
+            WithDraws(own, chosen) if plan.figures else own,
+            fitted.sightings,
+        )
+        settings = _settings(task, fitted, request, n, figure.asked if figure else FigureSettings())
+        drawn = figure.arrays(opened, plan, reading) if figure else {}
+        with contextlib.ExitStack() as stack:
+            # Beside other outputs the file is put in place last, so that a failure leaves none.
+            staged = output is not None and exports.paths
+            path = stack.enter_context(replacing(output, force)) if output and staged else output
+            regions = _run(task, fitted, settings, opened, drawn, execution, path, force)
+            exports.write(replace(regions, label=str(output or regions.label)), force)
+    regions = Regions.load(output) if output and staged else regions
     warn_of(regions)
-    return regions
-
-
-def _check_outputs(outputs: Sequence[PathLike], force: bool, inputs: Sequence[PathLike]) -> None:
-    for first, second in itertools.combinations(map(Path, outputs), 2):
-        if first.resolve() == second.resolve():
-            raise InputError(f"{second} is named for two outputs. Give each its own file.")
-    for path in outputs:
-        check_output(path, force, inputs)
+    return with_judge(regions, replay, observations, reading)
 
 
 def _run(
     task: RegionTask,
     calibrator: Calibrator,
+    settings: RegionSettings,
     opened: Opened,
+    figure: Arrays,
     execution: Execution,
     output: PathLike | None,
     force: bool,
 ) -> Regions:
-    settings, recipe = _settings(task, calibrator, len(opened.kept)), calibrator.recipe
+    recipe = calibrator.recipe
     inputs = {"calibrator": calibrator.fingerprint(), "observations": opened.rows.fingerprint()}
     provenance = Provenance({**inputs, "posterior": recipe.posterior}, recipe.seed)
     blocks = run_blocks(task, opened.rows, opened.kept, execution, "Regions")
     with contextlib.closing(blocks):
         if output is None:
-            return Regions.of(settings, provenance, join_padded(list(blocks)))
-        write_blocks(output, settings.header(provenance), len(opened.kept), blocks, force)
+            return Regions.of(settings, provenance, join_padded(list(blocks)) | figure)
+        header = settings.header(provenance)
+        write_blocks(output, header, len(opened.kept), blocks, force, figure)
     return Regions.load(output)
 
 
-def _settings(task: RegionTask, calibrator: Calibrator, n: int) -> RegionSettings:
+def _settings(
+    task: RegionTask, calibrator: Calibrator, request: Request, n: int, figure: FigureSettings
+) -> RegionSettings:
     plan = task.plan
+    own = calibrator.parameter_promise(plan.alphas[0], request.simultaneous)
     return RegionSettings(
         calibrator=calibrator.label,
         method=calibrator.method,
@@ -136,4 +163,10 @@ def _settings(task: RegionTask, calibrator: Calibrator, n: int) -> RegionSetting
         uniform=plan.uniform,
         atypical_below=task.typicality.threshold if task.typicality else None,
         recipe=calibrator.recipe,
+        caveats=calibrator.caveats,
+        volume=plan.volume,
+        parameter_promise=None if calibrator.parameters is None else own,
+        simultaneous=request.simultaneous,
+        calibrated_draws=int(request.calibrated_draws or 0),
+        figure=figure,
     )

@@ -1,5 +1,7 @@
 """Moved; kept until its callers follow."""
 
-from cp4sbi_cli.results.describe.evaluation.terminal import show_evaluation
+from typing import Any
 
-__all__ = ["show_evaluation"]
+
+def show_evaluation(console: Any, evaluation: Any) -> None:
+    evaluation.show(console)

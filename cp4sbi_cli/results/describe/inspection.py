@@ -3,15 +3,17 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from rich.console import Console
-
 from cp4sbi_cli.posteriors.protocol import PosteriorInfo
+from cp4sbi_cli.reports.blocks import Block, Facts, Listing
 from cp4sbi_cli.reports.posterior import posterior_document, posterior_facts
-from cp4sbi_cli.reports.terminal import show_facts, table
 from cp4sbi_cli.results.calibrator import Calibrator
-from cp4sbi_cli.results.describe.calibrator import calibrator_document, show_calibrator
-from cp4sbi_cli.results.describe.regions import regions_document, show_regions
-from cp4sbi_cli.results.describe.scores import scores_document, show_scores
+from cp4sbi_cli.results.describe.calibrator import (
+    calibrator_blocks,
+    calibrator_document,
+    rule_blocks,
+)
+from cp4sbi_cli.results.describe.regions import regions_blocks, regions_document
+from cp4sbi_cli.results.describe.scores import scores_blocks, scores_document
 from cp4sbi_cli.results.regions import Regions
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.storage.store import Header
@@ -44,20 +46,20 @@ def inspection_document(found: Inspection) -> dict[str, Any]:
     return document | {"settings": header and header.settings, "datasets": found.shapes}
 
 
-def show_inspection(console: Console, found: Inspection) -> None:
-    show_facts(console, _origin(found))
-    console.print()
+def inspection_blocks(found: Inspection) -> list[Block]:
+    origin: list[Block] = [Facts(_origin(found))]
     match found.contents:
         case PosteriorInfo() as info:
-            show_facts(console, posterior_facts(info))
+            return [*origin, Facts(posterior_facts(info))]
         case Scores() as scores:
-            show_scores(console, scores)
+            return origin + scores_blocks(scores)
         case Calibrator() as calibrator:
-            show_calibrator(console, calibrator)
+            return [*origin, *calibrator_blocks(calibrator), *rule_blocks(calibrator)]
         case Regions() as regions:
-            show_regions(console, regions)
-        case _:
-            _show_datasets(console, found.shapes)
+            return origin + regions_blocks(regions)
+    shapes = found.shapes.items()
+    rows = [(f"/{name}", " × ".join(map(str, shape)) or "scalar") for name, shape in shapes]
+    return origin + Listing("", ("dataset", "shape"), rows).first(_MOST_DATASETS)
 
 
 def _origin(found: Inspection) -> dict[str, str]:
@@ -77,12 +79,3 @@ def _origin(found: Inspection) -> dict[str, str]:
         ),
     }
     return {name: value for name, value in facts.items() if value}
-
-
-def _show_datasets(console: Console, shapes: dict[str, tuple[int, ...]]) -> None:
-    listing = table("dataset", "shape")
-    for name, shape in list(shapes.items())[:_MOST_DATASETS]:
-        listing.add_row(f"/{name}", " × ".join(map(str, shape)) or "scalar")
-    console.print(listing)
-    if len(shapes) > _MOST_DATASETS:
-        console.print(f"… and {len(shapes) - _MOST_DATASETS:,} more; --json lists them all.")

@@ -1,36 +1,42 @@
-"""What `region` and `inspect` say of regions."""
+"""What `region` and `inspect` say of regions. The intervals come first."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from rich.console import Console
 
-from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.reports.terminal import show_facts, table
-from cp4sbi_cli.results.describe.intervals import Intervals, parameter_intervals
-from cp4sbi_cli.results.regions import Regions
+from cp4sbi_cli.reports.blocks import MISSING, Block, Facts, Listing, Note
+from cp4sbi_cli.reports.numbers import counted, listed, nominal, number
+from cp4sbi_cli.results.describe.intervals import Interval, Reach, own_intervals, reaches
+from cp4sbi_cli.results.describe.promises import DRAWS_PROMISE, caution, leading_promise, promise
+from cp4sbi_cli.results.describe.scores import caveat_facts
+from cp4sbi_cli.results.region_arrays import RegionArrays
 
-_MOST_SHOWN, _MOST_POINTS, _MOST_PIECES = 10, 20, 4
+_MOST_SHOWN, _MOST_POINTS, _MOST_NAMED = 10, 20, 8
+_OBSERVATION, _DOUBT = "obs.", "guarantee in doubt"
 _NUMBERS = (
     *("cutoff", "raw_cutoff", "volume", "volume_error", "log_volume", "raw_volume"),
     *("draws_only", "covered", "contains", "exit_level"),
 )
 _KINDS = {
-    "marginal": "marginal: calibrated for this parameter alone.",
-    "shadow": "shadow: the joint region's whole range. All the shadows hold at once, so they tend "
-    "to be wider than marginals; score --marginals gives those.",
+    "marginal": "marginal: a region calibrated for this parameter alone.",
+    "shadow": "shadow: the joint region's whole range. All the shadows hold at once, so they are "
+    "wider than each parameter's own interval. Run score and calibrate again to get those.",
 }
 
 
-def regions_document(regions: Regions, rows: bool = True) -> dict[str, Any]:
+def regions_document(regions: RegionArrays, rows: bool = True) -> dict[str, Any]:
     """With `rows`, lists that have an entry per observation; samples and grids are left out."""
     settings = regions.settings
     document: dict[str, Any] = {
         "calibrator": settings.calibrator,
         "method": settings.method,
         "alphas": settings.alphas,
-        "promise": settings.promise,
+        "promise": promise(regions, settings.promise),
+        "parameter_promise": _parameter_promise(regions),
+        "simultaneous": settings.simultaneous,
+        "caveats": settings.caveats,
         "observations": len(regions),
         "targets": list(settings.guarantees),
     }
@@ -52,31 +58,36 @@ def regions_document(regions: Regions, rows: bool = True) -> dict[str, Any]:
         for target in settings.targets
         for alpha in settings.alphas
     ]
-    document["intervals"] = [_intervals_document(one) for one in parameter_intervals(regions)]
+    document["intervals"] = [_reach_document(one) for one in reaches(regions)]
+    document["parameters"] = [vars(one) for one in own_intervals(regions)]
     return document
 
 
-def show_regions(console: Console, regions: Regions) -> None:
-    settings, n = regions.settings, len(regions)
-    first = settings.targets[0]
-    levels = ", ".join(map(_level, settings.alphas))
-    facts = {
-        "Regions": f"{levels} for {', '.join(first.labels[:20])}; {n:,} observation{'s' * (n > 1)}",
-        "Calibrator": f"{settings.calibrator}: {settings.method} on the {first.score} score",
-        "Guarantee": settings.promise,
-    }
-    show_facts(console, facts)
-    _show_sizes(console, regions)
-    if intervals := parameter_intervals(regions):
-        _show_intervals(console, regions, intervals)
-    if regions.has("contains"):
-        _show_points(console, regions)
-    if n > _MOST_SHOWN:
-        where = "-o has them all" + ("" if intervals else ", and --csv adds intervals")
-        console.print(f"\nThese are the first {_MOST_SHOWN} of {n:,} observations; {where}.")
+def regions_blocks(regions: RegionArrays) -> list[Block]:
+    shown = regions.part(slice(_MOST_SHOWN))
+    own = own_intervals(shown)
+    # Beside a parameter's own interval its shadow says little, but a marginal can have pieces.
+    reached = [one for one in reaches(shown) if not own or one.kind == "marginal"]
+    blocks: list[Block] = []
+    if own:
+        blocks += _intervals(shown, own, {one.parameter for one in reached})
+    if reached:
+        blocks += _reaches(shown, reached)
+    blocks += [_facts(regions), _sizes(shown)]
+    if shown.has("contains"):
+        blocks += _points(shown)
+    if len(regions) > len(shown):
+        rest = "-o has them all" + ("" if own or reached else ", and --csv adds intervals")
+        blocks.append(Note(f"These are the first {len(shown)} of {len(regions):,}; {rest}."))
+    return blocks
 
 
-def _intervals_document(one: Intervals) -> dict[str, Any]:
+def _parameter_promise(regions: RegionArrays) -> str | None:
+    words = regions.settings.parameter_promise
+    return promise(regions, words) if words else None
+
+
+def _reach_document(one: Reach) -> dict[str, Any]:
     pieces = [one.pieces(i) for i in range(len(one.draws_only))]
     return {
         "parameter": one.parameter,
@@ -89,78 +100,127 @@ def _intervals_document(one: Intervals) -> dict[str, Any]:
     }
 
 
-def _show_sizes(console: Console, regions: Regions) -> None:
-    optional = {"raw_volume": "raw volume", "covered": "true θ"}
-    extra = [name for name in optional if regions.has(name)]
-    headings = ["observation", "level", "cutoff", "volume", *(optional[name] for name in extra)]
-    listing = table(*headings, "p-value of x", "")
-    names = ("cutoff", "volume", "volume_error", *extra)
-    levels = {a: {n: regions.get(n, None, a) for n in names} for a in regions.settings.alphas}
-    p_values, atypical, flagged = map(regions.get, ("x_p_value", "atypical", "flagged"))
-    for i in range(min(len(regions), _MOST_SHOWN)):
-        note = "whole prior" if flagged[i] else "atypical x" if atypical[i] else ""
-        for alpha, found in levels.items():
-            volume, error = _number(found["volume"][i]), found["volume_error"][i]
-            cells = [_number(found["cutoff"][i]), volume + (f" ± {error:.2g}" if error > 0 else "")]
-            cells += [
-                _inside(found[name][i]) if name == "covered" else _number(found[name][i])
-                for name in extra
-            ]
-            listing.add_row(str(i), _level(alpha), *cells, _number(p_values[i], 2), note)
-    console.print()
-    console.print(listing)
+def _levels(regions: RegionArrays) -> str:
+    return listed([nominal(alpha) for alpha in regions.settings.alphas])
 
 
-def _show_intervals(console: Console, regions: Regions, intervals: list[Intervals]) -> None:
-    listing = table("observation", "parameter", "level", "kind", "calibrated", "raw", text=4)
-    raw_cutoffs = [regions.get("raw_cutoff", one.target, one.alpha) for one in intervals]
-    for i in range(min(len(regions), _MOST_SHOWN)):
-        for one, raw_cutoff in zip(intervals, raw_cutoffs, strict=True):
-            kind = one.kind + (", draws only" if one.draws_only[i] else "")
-            calibrated, raw = map(_pieces, one.pieces(i))
-            cells = calibrated, "n/a" if math.isnan(raw_cutoff[i]) else raw
-            listing.add_row(str(i), one.parameter, _level(one.alpha), kind, *cells)
-    console.print()
-    console.print(listing)
-    for kind in dict.fromkeys(one.kind for one in intervals):
-        console.print(_KINDS[kind], soft_wrap=True)
+def _cautions(shown: RegionArrays) -> list[str]:
+    return [*map(caution, shown.get("atypical"), shown.get("flagged"))]
 
 
-def _show_points(console: Console, regions: Regions) -> None:
-    alphas = regions.settings.alphas
-    inside, exits = [regions.get("contains", None, a) for a in alphas], regions.get("exit_level")
-    listing = table("observation", "point", *map(_level, alphas), "inside from level")
-    for i, j in np.ndindex(min(len(exits), _MOST_SHOWN), min(exits.shape[1], _MOST_POINTS)):
-        level = float(exits[i, j])
-        text = "n/a" if math.isnan(level) else "none supported" if level == 1 else _level(1 - level)
-        listing.add_row(str(i), str(j), *(_inside(bool(held[i, j])) for held in inside), text)
-    console.print()
-    console.print(listing)
-    if exits.shape[1] > _MOST_POINTS:
-        console.print(f"These are the first {_MOST_POINTS} of {exits.shape[1]:,} points.")
+def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) -> Iterator[Block]:
+    widest = max(len(one.parameter) for one in own)
+    headings = ("level", "calibrated", "raw posterior", "true θ")
+    for i, remark in enumerate(_cautions(shown)):
+        rows = [
+            (
+                *(nominal(one.alpha), _statement(one, i, widest), str(one.raw(i))),
+                "" if one.covered is None else _inside(one.covered[i]),
+            )
+            for one in own
+        ]
+        title = f"{_levels(shown)} intervals{', all at once' * shown.settings.simultaneous}"
+        title = f"Observation {i}: {title}" if len(shown) > 1 else title
+        doubts = [remark] * bool(remark) + [_DOUBT] * bool(remark or shown.settings.caveats)
+        title += f" ({', '.join(doubts)})" * bool(doubts)
+        yield Listing(title, headings, rows, 2, whole=headings[1:2]).compact("level")
+    if modes := {one.parameter for one in own if one.separate_modes.any()}:
+        remedy = (
+            "The marginal regions below part" if modes <= marginals else "score --marginals parts"
+        )
+        yield Note(f"* Separate modes: the interval spans the gaps between them. {remedy} them.")
+    with np.errstate(all="ignore"):
+        shares = np.concatenate([(one.error / np.diff(one.interval)).ravel() for one in own])
+    if len(shares := shares[np.isfinite(shares)]):
+        yield Note(
+            f"Other calibration rows would move an end by about {np.median(shares):.0%} of the "
+            f"length (at most {shares.max():.0%})."
+        )
 
 
-def _pieces(ends: Array) -> str:
-    """Intervals, with enough digits to tell their ends apart."""
-    if not len(ends):
-        return "empty"
-    size, width = np.abs(ends).max(), np.diff(ends).max()
-    digits = 4 if not 0 < width < np.inf else max(4, 3 + int(math.log10(size / width) + 1))
-    texts = [
-        f"[{a:.{digits}g}, {b:.{digits}g}]" if a < b else f"{{{a:.7g}}}" for a, b in ends.tolist()
+def _statement(one: Interval, i: int, widest: int) -> str:
+    measured = one.measured(i)
+    relation = "=" if measured.tex() else "in"
+    return f"{one.parameter:<{widest}} {relation} {measured}{' *' * bool(one.separate_modes[i])}"
+
+
+def _reaches(shown: RegionArrays, reached: list[Reach]) -> Iterator[Block]:
+    rows = [
+        (
+            *(str(i), one.parameter, nominal(one.alpha)),
+            one.kind + ", draws only" * bool(one.draws_only[i]),
+            *one.texts(i),
+        )
+        for i in range(len(shown))
+        for one in reached
     ]
-    if len(texts) > _MOST_PIECES:
-        return f"{texts[0]} ∪ … ∪ {texts[-1]} ({len(texts)} pieces)"
-    return " ∪ ".join(texts)
+    headings = (_OBSERVATION, "parameter", "level", "kind", "calibrated", "raw")
+    title = f"{_levels(shown)} regions, along each parameter"
+    title += f" ({_DOUBT})" * bool(shown.settings.caveats or any(_cautions(shown)))
+    yield Listing(title, headings, rows, 4).compact(_OBSERVATION, "level")
+    yield from (Note(_KINDS[kind]) for kind in dict.fromkeys(one.kind for one in reached))
 
 
-def _number(value: float, digits: int = 4) -> str:
-    return "n/a" if math.isnan(value) else f"{value:.{digits}g}"
+def _facts(regions: RegionArrays) -> Facts:
+    settings, score = regions.settings, regions.settings.targets[0].score
+    facts = {"Guarantee": leading_promise(regions)}
+    facts |= caveat_facts(settings.caveats)
+    if count := settings.calibrated_draws:
+        facts["Draws"] = f"{count:,} for each observation. {DRAWS_PROMISE}"
+    facts["Calibrator"] = f"{settings.calibrator}: {settings.method} on the {score} score"
+    return Facts(facts)
+
+
+def _sizes(shown: RegionArrays) -> Listing:
+    settings, first = shown.settings, shown.settings.targets[0]
+    names = ("cutoff", "volume", "log_volume", "volume_error", "raw_volume", "covered")
+    levels = {
+        alpha: {name: shown.get(name, None, alpha) for name in names if shown.has(name)}
+        for alpha in settings.alphas
+    }
+    p_values, cautions, rows = shown.get("x_p_value"), _cautions(shown), []
+    for i in range(len(shown)):
+        for alpha, arrays in levels.items():
+            found = {name: values[i] for name, values in arrays.items()}
+            rows.append(
+                (
+                    *(str(i), nominal(alpha), cautions[i]),
+                    _volume(found),
+                    *(number(found.get("raw_volume"), 3), number(found["cutoff"])),
+                    _inside(found["covered"]) if "covered" in found else "",
+                    number(p_values[i], 2),
+                )
+            )
+    headings = (_OBSERVATION, "level", "caution", "volume", "raw volume", "cutoff", "true θ")
+    of = ", ".join(first.labels[:_MOST_NAMED]) + ", …" * (len(first.labels) > _MOST_NAMED)
+    title = f"{_levels(shown)} region of ({of})"
+    # The guarantee above is that of the intervals, and this region's may be another.
+    if settings.parameter_promise and (kind := settings.guarantees[first.name]) != "exact":
+        title += f" (guarantee: {kind})"
+    return Listing(title, (*headings, "p-value of x"), rows, 3).compact(_OBSERVATION, "level")
+
+
+def _volume(found: dict[str, Any]) -> str:
+    if found.get("log_volume") == -np.inf:
+        return "empty"
+    volume, error = found.get("volume", np.nan), found.get("volume_error", 0)
+    return number(volume, 3) + (f" ± {error / volume:.1%}" if 0 < error < np.inf else "")
+
+
+def _points(shown: RegionArrays) -> Iterator[Block]:
+    alphas = shown.settings.alphas
+    inside, exits = [shown.get("contains", None, a) for a in alphas], shown.get("exit_level")
+    rows = []
+    for i, j in np.ndindex(exits[:, :_MOST_POINTS].shape):
+        level = float(exits[i, j])
+        text = MISSING if math.isnan(level) else nominal(1 - level)
+        held = [_inside(one[i, j]) for one in inside]
+        rows.append((str(i), str(j), *held, "none supported" if level == 1 else text))
+    headings = (_OBSERVATION, "point", *map(nominal, alphas), "inside from level")
+    yield Listing(counted(exits.shape[1], "point"), headings, rows, 2).compact(_OBSERVATION)
+    if exits.shape[1] > _MOST_POINTS:
+        yield Note(f"These are the first {_MOST_POINTS} points.")
 
 
 def _inside(held: bool) -> str:
     return "inside" if held else "outside"
-
-
-def _level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"

@@ -1,19 +1,21 @@
 """What `score` and `inspect` say of scores."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.reports.blocks import Block, Facts
 from cp4sbi_cli.scores.recipe import Recipe
 
 if TYPE_CHECKING:
-    from rich.console import Console
+    from cp4sbi_cli.results.scores import Scores
 
 
-def scores_document(scores: Scores) -> dict[str, Any]:
+def scores_document(scores: "Scores") -> dict[str, Any]:
     return {
         "rows": len(scores),
         "dropped": scores.dropped,
         "flagged": scores.flagged,
+        "caveats": scores.caveats,
         "shard": f"{scores.origins[0].shard}/{scores.origins[0].shards}",
         **recipe_document(scores.recipe),
         "targets": [
@@ -54,11 +56,16 @@ def count_rows(rows: int, dropped: int, flagged: int) -> str:
     return text + (f" ({dropped:,} failed simulations dropped)" if dropped else "")
 
 
-def show_scores(console: "Console", scores: Scores) -> None:
-    from cp4sbi_cli.reports.terminal import show_facts
+def caveat_facts(caveats: Sequence[str]) -> dict[str, str]:
+    several = len(caveats) > 1
+    return {"Caveat" + f" {i}" * several: text for i, text in enumerate(caveats, start=1)}
 
+
+def scores_blocks(scores: "Scores") -> list[Block]:
     origin = scores.origins[0]
     summary = f"{scores.label}: {count_rows(len(scores), scores.dropped, scores.flagged)}"
     if origin.shards > 1 and len(scores.origins) == 1:
         summary += f", shard {origin.shard}/{origin.shards}"
-    show_facts(console, {"Scores": summary, **recipe_facts(scores.recipe)})
+    return [
+        Facts({"Scores": summary, **recipe_facts(scores.recipe), **caveat_facts(scores.caveats)})
+    ]

@@ -1,16 +1,20 @@
 """An evaluation as `--json` prints it."""
 
 from dataclasses import asdict, fields, is_dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cp4sbi_cli.metrics.estimate import Estimate
 from cp4sbi_cli.metrics.result import Result
-from cp4sbi_cli.results.evaluation import Evaluation
+
+if TYPE_CHECKING:
+    from cp4sbi_cli.results.evaluation import Evaluation
 
 
-def evaluation_document(evaluation: Evaluation) -> dict[str, Any]:
+def evaluation_document(evaluation: "Evaluation") -> dict[str, Any]:
     return {
         "results": [_result(result) for result in evaluation.results],
+        "parameters": _plain(evaluation.parameters),
+        "caveats": [*dict.fromkeys(c for one in evaluation.calibrators for c in one.caveats)],
         "passed": evaluation.passed,
         "failures": [f"{gate.gate}: {gate.message}" for gate in evaluation.failures],
         "false_alarm": evaluation.gates.false_alarm,

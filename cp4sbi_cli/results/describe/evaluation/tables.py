@@ -1,33 +1,12 @@
 """The tables of an evaluation as plain text cells, for every form of report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from cp4sbi_cli.metrics.result import Result
+from cp4sbi_cli.metrics.parameters import ParameterResult
+from cp4sbi_cli.metrics.result import Gate, Result
 from cp4sbi_cli.reports import numbers
-from cp4sbi_cli.reports.numbers import MISSING, RAW
-from cp4sbi_cli.results.evaluation import Evaluation
-
-Cells = tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Listing:
-    title: str
-    headings: Cells
-    rows: Sequence[Cells]
-    text: int  # the leading columns that are words, not numbers
-
-    def compact(self, optional: Sequence[str] = ()) -> "Listing":
-        """Without empty columns, nor those of the `optional` ones that hold a single value."""
-        columns = [{row[j] for row in self.rows} for j in range(len(self.headings))]
-        kept = [
-            j
-            for j, values in enumerate(columns)
-            if values - {MISSING, ""} and (len(values) > 1 or self.headings[j] not in optional)
-        ]
-        headings, *rows = (tuple(row[j] for j in kept) for row in (self.headings, *self.rows))
-        return Listing(self.title, headings, rows, sum(j < self.text for j in kept))
+from cp4sbi_cli.reports.blocks import Cells, Listing
+from cp4sbi_cli.reports.numbers import RAW
 
 
 def by_level(results: Sequence[Result]) -> list[list[Result]]:
@@ -48,8 +27,28 @@ def comparison(results: Sequence[Result]) -> Listing:
         rows += [row for raw, calibrated in under.items() for row in (raw, *calibrated)]
     headings = (*_KEYS, "method", "score", "coverage", "ERT", "conditional MAE", "median volume")
     levels = " and ".join(dict.fromkeys(numbers.nominal(result.alpha) for result in results))
-    title = f"{levels} regions, with 95% intervals"
-    return Listing(title, headings, rows, 5).compact(("target", "nominal", "score"))
+    title = f"{levels} regions (in brackets, 95% confidence)"
+    return Listing(title, headings, rows, 5).compact("target", "nominal", "score")
+
+
+def intervals(results: Sequence[ParameterResult]) -> Listing:
+    """The parameters' own intervals, as `region` prints them."""
+    rows = [
+        (
+            *(r.calibrator, r.parameter, numbers.nominal(r.alpha)),
+            *(
+                numbers.coverage(r.coverage),
+                numbers.percent(r.raw_coverage and r.raw_coverage.value),
+            ),
+            *(numbers.number(r.median_length, 3), numbers.number(r.raw_median_length, 3)),
+        )
+        for r in results
+    ]
+    headings = ("calibrator", "parameter", "nominal", "coverage", "raw coverage")
+    levels = numbers.listed([*dict.fromkeys(numbers.nominal(r.alpha) for r in results)])
+    title = f"{levels} intervals" + ", all at once" * results[0].simultaneous
+    listing = Listing(title, (*headings, "median length", "raw length"), rows, 3)
+    return listing.compact("calibrator", "nominal")
 
 
 def weak_spots(results: Sequence[Result], most_leaves: int) -> Listing:
@@ -66,22 +65,22 @@ def weak_spots(results: Sequence[Result], most_leaves: int) -> Listing:
             found = numbers.coverage(leaves[j].coverage)
             rows.append((*keys, part, leaves[j].rule, f"{leaves[j].n_test:,}", found))
     headings = (*_KEYS, "part", "where", "test rows", "coverage")
-    return Listing("Coverage in parts of x", headings, rows, 5).compact(("target", "nominal"))
+    return Listing("Coverage in parts of x", headings, rows, 5).compact("target", "nominal")
 
 
-def gate_listing(results: Sequence[Result]) -> Listing:
+def gate_listing(gates: Sequence[Gate]) -> Listing:
     """Every gate's decision, the failures first."""
-    gates = sorted((gate for r in results for gate in r.gates), key=lambda gate: gate.passed)
+    gates = sorted(gates, key=lambda gate: gate.passed)
     rows = [(gate.gate, "passed" if gate.passed else "FAILED", gate.message) for gate in gates]
     return Listing("Gates", ("gate", "outcome", "evidence"), rows, 3)
 
 
-def basis(evaluation: Evaluation) -> str:
+def basis(results: Sequence[Result]) -> str:
     """The rows behind the figures, in a sentence."""
-    first = evaluation.results[0]
-    tested = dict.fromkeys(f"{r.n_test:,}" for r in evaluation.results if r.n_test)
+    first = results[0]
+    tested = dict.fromkeys(f"{r.n_test:,}" for r in results if r.n_test)
     parts = [f"{' or '.join(tested)} test rows"] if tested else []
-    if flagged := max(r.n_flagged or 0 for r in evaluation.results):
+    if flagged := max(r.n_flagged or 0 for r in results):
         parts[0] += f" ({flagged:,} flagged, which count as covered)"
     if first.n_dropped:
         parts[0] += f" ({first.n_dropped:,} failed simulations dropped)"

@@ -1,51 +1,76 @@
 """What an evaluation comes to, in words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
 
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.reports import numbers
-from cp4sbi_cli.results.evaluation import Evaluation
+from cp4sbi_cli.reports.blocks import Banner
+from cp4sbi_cli.results.describe.evaluation.findings import Findings
 
 _MOST_LINES = 12
 # Local errors below these shares of α are within what a finite calibration set leaves.
 _SLAB_MARGIN, _ERT_MARGIN = 0.2, 0.1
 
 
-@dataclass(frozen=True)
-class Verdict:
-    state: Literal["failed", "doubtful", "passed", "plain"]
-    headline: str
-    lines: tuple[str, ...]  # failed gates first, then remarks, which never change the exit code
-
-    @classmethod
-    def of(cls, evaluation: Evaluation) -> "Verdict":
-        results, failures = evaluation.results, evaluation.failures
-        level = evaluation.gates.level(len(results))
-        low = [r for r in results if r.p_value is not None and r.p_value <= level]
-        lines = [f"Gate {gate.gate}: {gate.message}" for gate in failures]
-        if not evaluation.gates.check:
-            lines += [f"Note: {r.title} covers significantly less than it should." for r in low]
-        lines += [f"Note: {remark}" for result in results for remark in _remarks(result)]
-        if len(lines) > _MOST_LINES:
-            lines[_MOST_LINES:] = [f"… and {len(lines) - _MOST_LINES:,} more."]
-        gates = sum(len(result.gates) for result in results)
-        if failures:
-            names = ", ".join(dict.fromkeys(gate.gate for gate in failures))
-            return cls("failed", f"FAILED {len(failures)} of {_gates(gates)}: {names}", (*lines,))
-        if gates:
-            headline = f"PASSED {gates} of {_gates(gates)}"
-        elif results[0].coverage is None:
-            return cls("plain", "No verdict on coverage without test rows", (*lines,))
-        else:
-            found = "Coverage is too low" if low else "No sign that overall coverage is too low"
-            headline = f"{found} (no gate was set)"
-        return cls("doubtful" if lines else "passed", headline, (*lines,))
+def verdict(findings: Findings) -> Banner:
+    """Failed gates, caveats, then warnings. The headline owns up to all of them."""
+    gates, low = findings.gates, _too_low(findings)
+    failures = [gate for gate in gates if not gate.passed]
+    caveats = _caveats(findings)
+    warnings = [] if findings.settings.check else low
+    warnings = warnings + [remark for result in findings.results for remark in _remarks(result)]
+    failed = _first([f"Gate {gate.gate}: {gate.message}" for gate in failures])
+    lines = (*failed, *caveats, *_first([f"Warning: {warning}" for warning in warnings]))
+    if failures:
+        return Banner("failed", f"FAILED {_tally(findings, passed=False)}", lines)
+    if gates:
+        headline = f"PASSED {_tally(findings, passed=True)}"
+    elif findings.results[0].coverage is None:
+        headline = "No verdict on coverage without test rows"
+    else:
+        headline = "Coverage is too low" if low else "No sign that overall coverage is too low"
+    if warnings and (gates or not low):
+        headline += f", but with {numbers.counted(len(warnings), 'warning')}"
+    tested = gates or findings.results[0].coverage is not None
+    headline += " (no gate was set)" * bool(tested and not gates)
+    if caveats:
+        headline = f"GUARANTEE IN DOUBT. {headline}"
+    return Banner("doubtful" if lines else "passed" if tested else "plain", headline, lines)
 
 
-def _gates(count: int) -> str:
-    return f"{count} gate" + "s" * (count != 1)
+def _tally(findings: Findings, passed: bool) -> str:
+    """The regions' gates, then the intervals', which are as many as the parameters."""
+    parts = []
+    for results in (findings.results, findings.parameters):
+        gates = [gate for result in results for gate in result.gates]
+        if names := [gate.gate for gate in gates if gate.passed == passed]:
+            part = f"{len(names)} of {numbers.counted(len(gates), 'gate')}"
+            if results is findings.parameters:
+                part += " on the intervals"
+            elif not passed:
+                part += f": {', '.join(dict.fromkeys(names))}"
+            parts.append(part)
+    return (" and " if passed else "; ").join(parts)
+
+
+def _too_low(findings: Findings) -> list[str]:
+    judged = [result for result in findings.measured if result.p_value is not None]
+    level = findings.settings.false_alarm / max(len(judged), 1)
+    low = [result for result in judged if result.p_value is not None and result.p_value <= level]
+    return [f"{result.title} covers significantly less than it should." for result in low]
+
+
+def _caveats(findings: Findings) -> list[str]:
+    holders: dict[str, list[str]] = {}
+    for name, calibrator in findings.calibrators:
+        for caveat in calibrator.caveats:
+            holders.setdefault(caveat, []).append(name)
+    return [f"Caveat of {numbers.listed(names)}: {caveat}" for caveat, names in holders.items()]
+
+
+def _first(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_LINES
+    return lines[:_MOST_LINES] + [f"… and {more:,} more."] * (more > 0)
 
 
 def _remarks(result: Result) -> Iterator[str]:

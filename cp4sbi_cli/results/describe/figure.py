@@ -1,0 +1,254 @@
+"""From the arrays of some regions to the panels of their figure."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.reports.canvas import Sheet, check_typeset
+from cp4sbi_cli.reports.labels import Label, Labelling, labels_of
+from cp4sbi_cli.reports.measurement import Measurement
+from cp4sbi_cli.reports.numbers import RAW, nominal
+from cp4sbi_cli.reports.region_panels import Densities, Layer, Panel, Role
+from cp4sbi_cli.reports.region_plots import corner_figure, marginals_figure, regions_figure
+from cp4sbi_cli.results.describe.promises import caution
+from cp4sbi_cli.results.layout import MOST_LEVELS, MOST_OBSERVATIONS, Layout
+from cp4sbi_cli.results.region_arrays import FIGURE, RegionArrays
+from cp4sbi_cli.scores.targets import Target
+
+
+def figure_of(
+    regions: RegionArrays,
+    observations: Sequence[int] | None,
+    params: Sequence[str],
+    corner: bool | None,
+    labelling: Labelling,
+) -> Sheet:
+    """What is not asked for here is as it was asked of `region`."""
+    layout, labels = _layout(regions, params, corner), labels_of(regions.names, labelling)
+    check_typeset(labels.values())
+    room = MOST_OBSERVATIONS if layout.kind != "corner" else 1
+    if observations is None:
+        observations = range(min(len(regions), layout.room))
+        if len(observations) < len(regions):
+            log.info("The plot shows the first %s of %s observations.", layout.room, len(regions))
+    elif len(observations) > room:
+        raise InputError(f"This figure has room for {room} of the observations. Ask for fewer.")
+    shown = [_Observation(regions, i, labels) for i in observations]
+    remarks = ["Coverage is in doubt: the calibration rows have caveats."]
+    remarks *= bool(regions.settings.caveats)
+    if layout.kind == "regions":
+        (target,) = layout.targets
+        if len(target.labels) > 2:
+            remarks.append("Shadows of the joint region, not marginal intervals")
+        panels = [(one.title, one.region(target, layout.names)) for one in shown]
+        _check_drawable(regions, (panel for _, panel in panels))
+        return regions_figure(panels, remarks)
+    if layout.kind == "marginals":
+        rows = [(one.title, [one.marginal(name) for name in layout.names]) for one in shown]
+        return marginals_figure(rows, remarks + _of_titles(regions, rows[0][1]))
+    cells = shown[0].corner(layout)
+    remarks = [shown[0].title, *remarks, "Each panel is calibrated on its own."]
+    if any(not panel.layers for panel in cells.values()):
+        remarks.append("Pairs with draws alone were not scored.")
+    remarks += _of_titles(regions, [*cells.values()])
+    _check_drawable(regions, cells.values())
+    return corner_figure(cells, remarks)
+
+
+def _layout(regions: RegionArrays, params: Sequence[str], corner: bool | None) -> Layout:
+    settings, asked = regions.settings, regions.settings.figure
+    if not params and corner is None:
+        params, corner = asked.params, asked.corner
+    names = dict.fromkeys([*settings.guarantees, *asked.targets])
+    targets = [settings.recipe.target(name) for name in names]
+    # A compared calibrator without intervals of its own leaves only the shadows to compare.
+    own = regions.has("parameters/interval") and not asked.shadows
+    return Layout.of(targets, regions.names, own, params, corner)
+
+
+def _check_drawable(regions: RegionArrays, panels: Iterable[Panel]) -> None:
+    if not any(panel.layers for panel in panels):
+        raise InputError(
+            f"{regions.label} holds no shapes for this figure. Run region with --plot, or on at "
+            "most 100 observations."
+        )
+
+
+def _of_titles(regions: RegionArrays, panels: Sequence[Panel]) -> list[str]:
+    if all(panel.measurement is None for panel in panels):
+        return []
+    level = "simultaneous " * regions.settings.simultaneous + nominal(regions.settings.alphas[0])
+    return [f"Titles: calibrated median, {level} interval."]
+
+
+@dataclass(frozen=True)
+class _Source:
+    """The arrays behind one layer."""
+
+    label: str
+    role: Role
+    rank: int
+    alpha: float
+    parts: Sequence[RegionArrays]  # each of one observation; the first that has an array gives it
+    prefix: str = ""
+
+    def get(self, name: str, target: Target | None = None, group: str = "") -> Array | None:
+        return _first(self.parts, f"{group}{self.prefix}{name}", target, self.alpha)
+
+    def layer(self, shape: Array, scattered: bool = False) -> Layer:
+        label = f"{self.label}, {nominal(self.alpha)}" + " (draws inside)" * scattered
+        return Layer(label, self.role, shape, self.rank, scattered)
+
+
+@dataclass(frozen=True)
+class _Observation:
+    regions: RegionArrays
+    number: int
+    labels: Mapping[str, Label]
+
+    @property
+    def title(self) -> str:
+        one = self._part("")
+        remark = caution(one.get("atypical")[0], one.get("flagged")[0])
+        remark += ", coverage in doubt" * (remark == "atypical x")
+        name = f"Observation {self.number}" if len(self.regions) > 1 or remark else ""
+        return ": ".join(filter(None, [name, remark]))
+
+    def region(self, target: Target, names: Sequence[str]) -> Panel:
+        """A target's regions, along `names`."""
+        order = [target.labels.index(name) for name in names]
+        layers = [self._layer(source, target, order) for source in self._sources]
+        panel = self._bare(names, tuple(layer for layer in layers if layer is not None))
+        if len(target.labels) > 2:
+            return replace(panel, shadows=True)
+        return replace(panel, densities=self._densities(names[0])) if len(names) == 1 else panel
+
+    def marginal(self, name: str) -> Panel:
+        """A parameter's own intervals."""
+        j = self.regions.names.index(name)
+        # The intervals are calibrated even where the regions are those of a baseline.
+        compared = self.regions.settings.figure.calibrators
+        sources = [
+            replace(one, label=one.role) if one.role == "calibrated" and not compared else one
+            for one in self._sources
+        ]
+        ends = [(source, source.get("interval", group="parameters/")) for source in sources]
+        layers = tuple(source.layer(found[[j]]) for source, found in ends if found is not None)
+        panel = self._bare([name], layers)
+        return replace(panel, densities=self._densities(name), measurement=self._measured(j))
+
+    def corner(self, layout: Layout) -> dict[tuple[int, int], Panel]:
+        """A pair that was not scored shows the posterior's draws alone."""
+        targets = {frozenset(target.labels): target for target in layout.targets}
+        cells = {}
+        for column, row in itertools.combinations_with_replacement(range(len(layout.names)), 2):
+            names = [*dict.fromkeys((layout.names[column], layout.names[row]))]
+            target = targets.get(frozenset(names))
+            if row == column and not (target and self._needs_pieces(names[0])):
+                cells[row, column] = self.marginal(names[0])
+            else:
+                cells[row, column] = self.region(target, names) if target else self._bare(names, ())
+        return cells
+
+    def _needs_pieces(self, name: str) -> bool:
+        """Whether a marginal region says more than the parameter's own interval."""
+        modes = self._get("parameters/separate_modes")
+        if modes is None or self.regions.settings.figure.calibrators:
+            return True
+        return bool(modes[self.regions.names.index(name)])
+
+    def _bare(self, names: Sequence[str], layers: tuple[Layer, ...]) -> Panel:
+        columns = [self.regions.names.index(name) for name in names]
+        draws = self._draws[:, columns]
+        labels = tuple(self.labels[name] for name in names)
+        theta = np.array([self._truth.get(name, np.nan) for name in names])
+        known = None if np.isnan(theta).any() else theta
+        return Panel(labels, layers, draws[~np.isnan(draws[:, 0])], known)
+
+    def _layer(self, source: _Source, target: Target, order: list[int]) -> Layer | None:
+        k = len(target.labels)
+        shape = source.get({1: "intervals", 2: "outline"}.get(k, "extent"), target)
+        draws_only = source.role != "reference" and self._get("draws_only", target)
+        if k == 2 and (shape is None or draws_only):
+            inside = self._draws_inside(source, target)
+            return None if inside is None else source.layer(inside[:, order], scattered=True)
+        if shape is None:
+            return None
+        shape = shape if k == 1 else shape[:, order] if k == 2 else shape[order]
+        return source.layer(shape)
+
+    def _draws_inside(self, source: _Source, target: Target) -> Array | None:
+        scores, cutoff = self._get("scored_draws_score", target), source.get("cutoff", target)
+        if scores is None or cutoff is None:
+            return source.get("samples", target)
+        columns = [self.regions.names.index(name) for name in target.labels]
+        return self._draws[: len(scores)][scores <= cutoff][:, columns]
+
+    def _densities(self, name: str) -> Densities | None:
+        j = self.regions.names.index(name)
+        found = [self._get(f"parameters/{one}") for one in ("edges", "density", "raw_density")]
+        columns = [array[j] for array in found if array is not None and np.isfinite(array[j]).all()]
+        return Densities(*columns) if len(columns) == 3 and columns[2].any() else None
+
+    def _measured(self, j: int) -> Measurement | None:
+        found = [self._get(f"parameters/{one}") for one in ("median", "interval", "noise")]
+        values = [value for array in found if array is not None for value in np.ravel(array[j])]
+        return Measurement(*values) if values else None
+
+    @cached_property
+    def _draws(self) -> Array:
+        draws = self._get("scored_draws")
+        return np.empty((0, len(self.regions.names))) if draws is None else draws
+
+    @cached_property
+    def _truth(self) -> dict[str, float]:
+        settings, truth = self.regions.settings, {}
+        for target in map(settings.recipe.target, (*settings.guarantees, *settings.figure.targets)):
+            if truth.keys() >= set(target.labels) or (theta := self._get("theta", target)) is None:
+                continue
+            truth |= dict(zip(target.labels, theta.tolist(), strict=True))
+        return truth
+
+    @cached_property
+    def _own(self) -> list[RegionArrays]:
+        """What was made for the figure alone comes first."""
+        prepared = self.number < self.regions.settings.figure.observations
+        return [self._part(FIGURE)] * prepared + [self._part("")]
+
+    @cached_property
+    def _sources(self) -> list[_Source]:
+        settings = self.regions.settings
+        first, baseline = settings.alphas[0], "none" in settings.guarantees.values()
+        name, *others = settings.figure.calibrators or [
+            settings.method if baseline else "calibrated"
+        ]
+        sources = [
+            _Source(name, "calibrated", rank, alpha, self._own)
+            for rank, alpha in enumerate(sorted(settings.alphas[:MOST_LEVELS]))
+        ]
+        sources.append(_Source(RAW, "raw", 0, first, self._own, "raw_"))
+        if self.number < settings.figure.observations:
+            for rank, other in enumerate(others):
+                part = self._part(f"{FIGURE}/compare={rank}")
+                sources.append(_Source(other, "other", rank, first, [part]))
+            part = self._part(f"{FIGURE}/reference")
+            sources.append(_Source("reference", "reference", 0, first, [part]))
+        return sources
+
+    def _part(self, group: str) -> RegionArrays:
+        return self.regions.part(slice(self.number, self.number + 1), group)
+
+    def _get(self, name: str, target: Target | None = None) -> Array | None:
+        return _first(self._own, name, target, None)
+
+
+def _first(
+    parts: Sequence[RegionArrays], name: str, target: Target | None, alpha: float | None
+) -> Array | None:
+    where = name, target and target.name, alpha
+    return next((part.get(*where)[0] for part in parts if part.has(*where)), None)

@@ -1,0 +1,56 @@
+"""The table that `region --table` writes."""
+
+from collections.abc import Mapping
+
+from cp4sbi_cli.reports import numbers
+from cp4sbi_cli.reports.labels import Label
+from cp4sbi_cli.reports.paper_table import Cell, PaperTable
+from cp4sbi_cli.results.describe.intervals import Interval, Reach, best_intervals
+from cp4sbi_cli.results.describe.promises import caution, leading_promise
+from cp4sbi_cli.results.region_arrays import RegionArrays
+
+
+def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTable:
+    """A row per parameter, and a raw and a calibrated column per level."""
+    settings, several = regions.settings, len(regions) > 1
+    found = best_intervals(regions)
+    by_name: dict[str, list[Interval | Reach]] = {}
+    for one in found:
+        by_name.setdefault(one.parameter, []).append(one)
+    cautions = map(caution, regions.get("atypical"), regions.get("flagged"))
+    groups = []
+    for i, remark in enumerate(cautions):
+        rows = []
+        for j, (name, levels) in enumerate(by_name.items()):
+            calibrated, raw = zip(*(_cells(one, i) for one in levels), strict=True)
+            first = [(f"{i} ({remark})" if remark else str(i)) if j == 0 else ""] * several
+            rows.append([*first, labels[name], *calibrated, *raw])
+        groups.append(rows)
+    baseline = not settings.parameter_promise and "none" in settings.guarantees.values()
+    own = settings.method if baseline else "Calibrated"
+    levels_ = [numbers.nominal(alpha) for alpha in settings.alphas]
+    headings = ["Observation"] * several + ["Parameter"]
+    headings += [f"{kind} {level}" for kind in (own, "Raw") for level in levels_]
+    caption = _caption(regions, found, numbers.listed(levels_, len(levels_)))
+    return PaperTable(caption, headings, groups, 1 + several)
+
+
+def _cells(one: Interval | Reach, i: int) -> tuple[Cell, Cell]:
+    return (one.measured(i), one.raw(i)) if isinstance(one, Interval) else one.texts(i)
+
+
+def _caption(regions: RegionArrays, found: list[Interval] | list[Reach], levels: str) -> str:
+    settings = regions.settings
+    own = [one for one in found if isinstance(one, Interval)]
+    reached = [one for one in found if isinstance(one, Reach)]
+    if own:
+        sentences = [f"Medians and {'simultaneous ' * settings.simultaneous}{levels} intervals."]
+    elif all(one.kind == "marginal" for one in reached):
+        sentences = [f"Marginal {levels} regions."]
+    else:
+        sentences = [f"Each parameter's range within the joint {levels} region."]
+    sentences.append("Raw values are the posterior's own, before calibration.")
+    if modes := [*dict.fromkeys(one.parameter for one in own if one.separate_modes.any())]:
+        sentences.append(f"The intervals of {numbers.listed(modes)} can span separate modes.")
+    sentences += [f"The guarantee is {leading_promise(regions)}", *settings.caveats]
+    return " ".join(sentences)
