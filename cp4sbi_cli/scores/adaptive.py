@@ -27,6 +27,8 @@ _WORTHWHILE, _FLAT = 0.04, 0.35
 _NEIGHBOURS = 8
 # Draws with over this kurtosis are split into a core and what lies this many sd out.
 _HEAVY, _CORE = 4.0, 1.5
+# The share of their draws that two kernels have in common across a cut.
+_SEAM = 0.025
 _VALUES_AT_ONCE, _MOST_VALUES = 2**16, 2**23
 
 
@@ -109,12 +111,16 @@ class _Kernels:
             # A few draws show no shape, so they borrow that of the best-known kernel.
             borrowed = np.exp(-2 * sizes / (k + 1)) if len(sizes) > 1 else np.zeros(1)
             covariances += borrowed[:, None, None] * covariances[sizes.argmax()]
+        return cls.shaped(masses, means[:, :, 0], covariances, sizes)
+
+    @classmethod
+    def shaped(cls, masses: Array, means: Array, covariances: Array, sizes: Array) -> "_Kernels":
         variances, axes = np.linalg.eigh(covariances)
         spreads = np.sqrt(np.maximum(variances, 1e-14))
         whiteners = axes.mT / spreads[:, :, None]
-        maps = np.concatenate([whiteners, -whiteners @ means], axis=2)
+        maps = np.concatenate([whiteners, -whiteners @ means[:, :, None]], axis=2)
         log_peaks = np.log(masses / masses.sum()) - np.log(spreads).sum(axis=1)
-        return cls(means[:, :, 0], covariances, sizes, maps, log_peaks)
+        return cls(means, covariances, sizes, maps, log_peaks)
 
     def standard(self, lifted: Array) -> Array:
         """(K, k, n)"""
@@ -147,7 +153,7 @@ def _fit(draws: _Draws) -> _Kernels:
         kernels = _Kernels.of(moments, np.array([size]), draws.floor)
         z = kernels.standard(draws.lifted)
         fit = float(kernels.log_peaks[0] - 0.5 * np.vdot(z, z) / shares.size)
-    best, merit, gain = kernels, fit - price * len(shares), math.inf
+    best, merit, gain = (kernels, shares), fit - price * len(shares), math.inf
     suspects = np.arange(len(shares))
     for _ in range(_MOST_SPLITS):
         cut, sides = _cuts(draws, kernels, shares, suspects, flat_only=gain < _WORTHWHILE)
@@ -163,8 +169,17 @@ def _fit(draws: _Draws) -> _Kernels:
             kernels, shares, fit = _step(draws, shares)
         gain, suspects = fit - price * len(shares) - merit, np.flatnonzero(halves)
         if gain > 0:
-            best, merit = kernels, merit + gain
-    return best
+            best, merit = (kernels, shares), merit + gain
+    return best[0] if len(best[1]) == 1 else _blended(*best)
+
+
+def _blended(kernels: _Kernels, shares: Array) -> _Kernels:
+    """Each widened towards those that it shares draws with, so that no dip is left at a cut."""
+    masses = shares.sum(axis=1)
+    overlaps = np.minimum(shares @ shares.T / masses[:, None], _SEAM)
+    apart = kernels.means - kernels.means[:, None]
+    covariances = kernels.covariances + (apart.mT * overlaps[:, None]) @ apart
+    return _Kernels.shaped(masses, kernels.means, covariances, kernels.sizes)
 
 
 def _step(draws: _Draws, shares: Array) -> tuple[_Kernels, Array, float]:
