@@ -10,26 +10,45 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.intervals import edge_between
 from cp4sbi_cli.regions.view import View
+from cp4sbi_cli.scores.whitening import column_scales
 
 # In standard deviations of the region: well above float32 noise in the score.
 _STEP = 2e-3
 _ITERATIONS = 40
-_STARTS, _RIVALS = 8, 500
+_STARTS, _RIVALS, _NEARBY = 8, 500, 4_000
+_CLIMBS = 10
 
 
 def push_outwards(view: View, cutoff: float, inside: Array) -> Array:
     """(·, k) points of the region that reach as far as it does, from (n, k) points in it."""
     if len(inside) <= view.dim:
         return inside
-    scale = np.maximum(inside.std(axis=0), 1e-300)
+    scale = column_scales(inside)[0]
     unit = max(float(np.ptp(view.score(inside[:256]))), 1e-12)
+    nearby = inside[:: len(inside) // _NEARBY + 1]
     starts, reached = [], []
     for direction in np.vstack([np.eye(view.dim), -np.eye(view.dim)]):
         for start in _starts(view, cutoff, inside, inside @ (direction / scale)):
             starts.append(start)
-            reached.append(_climb(view, cutoff, start, direction, scale, unit))
+            local = _local_scale(start, nearby, scale)
+            for _ in range(_CLIMBS):
+                last, start = start, _climb(view, cutoff, start, direction, local, unit)
+                if (start - last) @ (direction / local) < 1.5:
+                    break
+                # The end of a long arm lies many standard deviations out.
+                local = np.maximum(local, np.abs(start - last) / 2)
+            reached.append(start)
     # The solver may stop a hair outside, or far outside if the score is not smooth.
     return edge_between(view, cutoff, np.array(starts), np.array(reached))
+
+
+def _local_scale(point: Array, inside: Array, scale: Array) -> Array:
+    """(k,) the region's scale, or less if the point is on an island that is small beside it."""
+    offsets = np.abs(inside - point) / scale
+    count = min(3 * len(point), len(inside) - 1)
+    nearest = np.argpartition(np.einsum("ij,ij->i", offsets, offsets), count)[:count]
+    shares = np.median(offsets[nearest], axis=0)
+    return scale * np.where((shares > 0) & (shares < 0.02), 10 * shares, 1)
 
 
 def _starts(view: View, cutoff: float, inside: Array, heights: Array) -> list[Array]:
@@ -40,7 +59,7 @@ def _starts(view: View, cutoff: float, inside: Array, heights: Array) -> list[Ar
     starts: list[Array] = []
     while len(rivals) and len(starts) < _STARTS:
         starts.append(rivals[0])
-        rivals = rivals[1:][view.score((rivals[1:] + rivals[0]) / 2) > cutoff]
+        rivals = rivals[1:][view.score(rivals[0] + 0.382 * (rivals[1:] - rivals[0])) > cutoff]
     return starts
 
 

@@ -70,6 +70,8 @@ def make_grid(regions: Sequence[Region], nodes: int) -> Grid | None:
 
 def outline(region: Region, grid: Grid | None = None) -> Array:
     """(·, 2) the closed rings around a plane region, from finer grids if `grid` will not do."""
+    if region.extent_unknown:
+        return np.empty((0, 2))
     nodes = DEFAULT_NODES
     while grid is None or (grid.too_coarse(region) and nodes <= _FINEST_OUTLINE):
         if (grid := make_grid([region], nodes)) is None:

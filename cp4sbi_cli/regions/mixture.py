@@ -25,6 +25,10 @@ class Mixture:
     def widened(self, factor: float) -> "Mixture":
         return replace(self, roots=self.roots * factor)
 
+    def log_size(self) -> float:
+        """The log of its components' total volume, but for a constant."""
+        return float(np.logaddexp.reduce(_log_dets(self.roots)))
+
     def place(self, choices: Array, normals: Array) -> Array:
         """(n, k) points, from increasing (n,) uniforms that pick components and (n, k) normals."""
         ends = np.searchsorted(choices, np.cumsum(self.shares)[:-1])

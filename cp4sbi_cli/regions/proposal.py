@@ -27,9 +27,13 @@ class Cloud:
     scores: Array  # (n,)
     log_weights: Array  # (n,) −log of the proposal's density; −inf where it was not needed
 
+    def logs(self, cutoff: float) -> Array:
+        """(n,) log-weights; −inf outside the region."""
+        return np.where(within(self.scores, cutoff), self.log_weights, -np.inf)
+
     def weights(self, cutoff: float) -> tuple[Array, float]:
         """(n,) weights of at most 1, zero outside the region, and the log of their unit."""
-        logs = np.where(within(self.scores, cutoff), self.log_weights, -np.inf)
+        logs = self.logs(cutoff)
         unit = float(logs.max()) if np.isfinite(logs).any() else 0.0
         return np.exp(logs - unit), unit
 
@@ -50,7 +54,7 @@ class Proposal:
         scores = self.view.score(points)
         log_weights = np.full(len(points), -np.inf)
         inside = within(scores, cutoff)
-        log_weights[inside] = -self._log_density(points[inside])
+        log_weights[inside] = self.log_weights(points[inside])
         return Cloud(points, scores, log_weights)
 
     def place(self, uniforms: Array) -> Array:
@@ -64,12 +68,13 @@ class Proposal:
         points[mixed] = self.mixture.place(choices, _normals(uniforms[mixed, 1:])[:, :k])
         return points
 
-    def _log_density(self, points: Array) -> Array:
+    def log_weights(self, points: Array) -> Array:
+        """(n,) −log of its density at points in the support."""
         density = self.mixture.log_density(points) + math.log1p(-self.box_share)
         if not self.box_share:
-            return density
+            return -density
         box = math.log(self.box_share) - np.log(self.view.high - self.view.low).sum()
-        return np.logaddexp(density, box)
+        return -np.logaddexp(density, box)
 
 
 def spread_uniforms(sets: int, n: int, k: int, rng: np.random.Generator) -> Array:
@@ -96,7 +101,7 @@ def find_proposal(view: View, cutoff: float, rng: np.random.Generator) -> Propos
     mixture, box_share = first, _BOX_SHARE if view.bounded else 0.0
     history: list[float] = []
     for _ in range(_ROUNDS):
-        proposal = Proposal(view, _guarded(mixture, first), box_share)
+        proposal = Proposal(view, guarded(mixture, first), box_share)
         cloud = proposal.cloud(spread_uniforms(1, n, k, rng), np.inf)
         level = _workable(cloud.scores, cutoff, fewest)
         weights, unit = cloud.weights(level)
@@ -111,9 +116,9 @@ def find_proposal(view: View, cutoff: float, rng: np.random.Generator) -> Propos
         efficiency = effective_size(weights) / n
         steady = len(history) > 2 and np.ptp(history[-3:]) < 0.2 + 0.02 * k
         if (level == cutoff and efficiency > 0.35) or (steady and efficiency > 0.02):
-            return Proposal(view, _guarded(mixture, first), box_share)
+            return Proposal(view, guarded(mixture, first), box_share)
     growing = not view.bounded and history[-1] > max(history[: _ROUNDS // 2]) + 2
-    return Proposal(view, _guarded(mixture, first), box_share, settled=not growing)
+    return Proposal(view, guarded(mixture, first), box_share, settled=not growing)
 
 
 def _workable(scores: Array, cutoff: float, fewest: int) -> float:
@@ -132,10 +137,10 @@ def _reaching(view: View, mixture: Mixture, cutoff: float, rng: np.random.Genera
     return mixture
 
 
-def _guarded(mixture: Mixture, first: Mixture) -> Mixture:
+def guarded(mixture: Mixture, first: Mixture | None = None) -> Mixture:
     """With wider copies to find what lies beyond, and the first fit so that no mode is lost."""
     wide = mixture.widened(1 + 2 / math.sqrt(mixture.means.shape[1]))
-    return blend((0.75, mixture), (0.15, wide), (0.1, first))
+    return blend((0.75, mixture), (0.15, wide), *([(0.1, first)] if first else []))
 
 
 def _tempered(weights: Array, fewest: int) -> Array:

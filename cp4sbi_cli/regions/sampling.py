@@ -13,6 +13,7 @@ _ATTEMPTS_PER_POINT, _FEWEST_ATTEMPTS = 20_000, 200_000
 _VALUES_PER_ROUND = 2**19
 # The share of a region's volume that rejection may pass over, to bound the weights.
 _EXCESS = 0.002
+_COVERED, _WALKS = 0.98, 8
 
 
 def posterior_samples(region: Region, n: int, more: Callable[[int], Array] | None) -> Array:
@@ -40,16 +41,29 @@ def uniform_samples(region: Region, n: int) -> Array:
         starts, lengths = region.intervals[:, 0], np.diff(region.intervals)[:, 0]
         piece = rng.choice(len(starts), n, p=lengths / lengths.sum())
         return (starts[piece] + lengths[piece] * rng.random(n))[:, None]
-    if region.survey.proposal is not None:
-        return _collect(_rejection(region, region.survey.proposal, rng), n, view.dim)
     if region.exact is not None:
         return region.exact.uniform(n, rng)
+    if region.cutoff < math.inf:
+        return _proposed(region, n, rng)
 
     def attempt(size: int) -> Array:
         points = rng.uniform(view.low, view.high, (size, view.dim))
         return points[view.seen.contains(points)]
 
     return _collect(attempt, n, view.dim)
+
+
+def _proposed(region: Region, n: int, rng: np.random.Generator) -> Array:
+    survey, k = region.survey, region.view.dim
+    if survey.proposal is None:
+        return np.empty((0, k))
+    points = _collect(_rejection(region, survey.proposal, rng), n, k)
+    if survey.walkers is not None and survey.covered < _COVERED:
+        # Each walks on its own into the parts that the proposal seldom reaches.
+        homes = survey.walkers.homes(points)
+        for _ in range(_WALKS):
+            points = survey.walkers.walk(points, homes, rng)
+    return points
 
 
 def _rejection(

@@ -36,8 +36,10 @@ def closed_form(view: View, cutoff: float, rng: np.random.Generator) -> Exact | 
     if isinstance(function, Quantile):
         low = np.maximum(function.low - cutoff * function.scale, view.low)
         high = np.minimum(function.high + cutoff * function.scale, view.high)
-        if (high <= low).any():
+        if (high < low).any():
             return _empty(view)
+        if (high == low).any():
+            return None
         exact = Exact(float(np.log(high - low).sum()), low, high)
     elif isinstance(function, Symmetric):
         if cutoff <= 0:

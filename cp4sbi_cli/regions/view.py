@@ -8,7 +8,14 @@ from typing import Protocol
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.regions.scouting import Scout
+from cp4sbi_cli.regions.sightings import Sightings
 from cp4sbi_cli.scores.protocol import ScoreFunction
+
+_GUESSES = 32
+# With no word of the prior, scouts go this many standard deviations from the draws.
+_BLIND_REACH = 100.0
 
 
 class Seen(Protocol):
@@ -35,6 +42,10 @@ class View:
     low: Array  # (k,) a box around the support, infinite where none is known
     high: Array  # (k,)
     normalised: bool = True  # stored log-densities integrate to 1
+    score_name: str | None = None
+    sightings: Sightings | None = None
+    # More points (n, k) and their scores (n,), such as the true θ, for the search to start from.
+    witnesses: tuple[Array, Array] | None = None
 
     @property
     def dim(self) -> int:
@@ -60,6 +71,11 @@ class View:
         """Whether the score means something between and beyond the draws."""
         return self.seen.function is not None and not self.discrete.any()
 
+    @property
+    def is_density(self) -> bool:
+        """Whether the score is −log of the draws' own normalised density."""
+        return self.normalised and (self.score_name == "hpd" or self.seen.function is None)
+
     @cached_property
     def interior(self) -> tuple[Array, Array]:
         """The box, drawn in by a rounding error: an open end is itself outside the support."""
@@ -79,6 +95,55 @@ class View:
 
     def draws_inside(self, cutoff: float) -> Array:
         return self.seen.draws[self.seen.draw_scores <= cutoff]
+
+    @cached_property
+    def known(self) -> tuple[Array, Array]:
+        """(n, k) points and their (n,) scores: the draws, then the witnesses and scouts."""
+        parts = [(self.seen.draws, self.seen.draw_scores), self.witnesses, self._scouted()]
+        points, scores = zip(*filter(None, parts), strict=True)
+        return np.concatenate(points), np.concatenate(scores)
+
+    def known_inside(self, cutoff: float) -> Array:
+        points, scores = self.known
+        return points[within(scores, cutoff)]
+
+    def found_inside(self, cutoff: float) -> Array:
+        """Those of them that are not draws."""
+        points, scores = (array[len(self.seen.draws) :] for array in self.known)
+        return points[within(scores, cutoff)]
+
+    def misses_shown(self, cutoff: float, found: Array) -> bool:
+        """Whether the calibration rows show that the region goes far beyond these (·, k) points."""
+        if self.sightings is None or not len(found):
+            return False
+        excess = cutoff - self.seen.draw_scores.mean()
+        return self.sightings.show_a_miss(self.seen.draws, excess, found)
+
+    def _scouted(self) -> tuple[Array, Array] | None:
+        draws = self.seen.draws
+        if not (self.searchable and len(draws)):
+            return None
+        mean, spread = draws.mean(axis=0), draws.std(axis=0)
+        # A score made of kernels may have an island around each outlying one.
+        centres = getattr(self.seen.function, "centres", draws[:0])
+        remote = np.argsort(-(np.abs(centres - mean) / spread).max(axis=1))[:_GUESSES]
+        guesses = centres[remote]
+        if self.sightings is None:
+            span = np.array([mean, -mean]) + _BLIND_REACH * spread * np.array([[[-1]], [[1]]])
+            span = np.vstack([*span, guesses])
+        else:
+            guesses = np.vstack([guesses, self.sightings.guesses(draws, _GUESSES)])
+            span = np.vstack([guesses, draws, self.sightings.theta])
+        low, high = self.interior
+        ends = np.clip([span.min(axis=0), span.max(axis=0)], low, high)
+        low, high = np.where(np.isfinite([low, high]), [low, high], ends)
+        scout = Scout(self.score, draws, self.seen.draw_scores, low, high)
+        try:
+            # The draws make each row's search its own; the box is covered alike for all.
+            return scout.look(guesses, np.random.default_rng(0))
+        except InputError:
+            # The user's code need not take values far from any that its posterior gives.
+            return None
 
 
 def within(scores: Array, cutoff: Array | float) -> Array:

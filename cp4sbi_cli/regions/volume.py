@@ -1,40 +1,36 @@
-"""The volume of a region in any dimension, with its standard error."""
+"""The volume of a region in any dimension, and the search that finds it.
+
+Most regions need only importance sampling. Its proposal is then tried against every point that is
+known to be inside. If it fails, walkers map each island, and measure what the proposal leaves out.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.regions.proposal import Cloud, Proposal, find_proposal, spread_uniforms
+from cp4sbi_cli.regions.estimate import EMPTY, SETS, UNKNOWN, Volume, from_clouds, from_draws
+from cp4sbi_cli.regions.islands import find_islands
+from cp4sbi_cli.regions.proposal import Cloud, Proposal, find_proposal, guarded, spread_uniforms
 from cp4sbi_cli.regions.shapes import closed_form, supported_share
 from cp4sbi_cli.regions.view import View
+from cp4sbi_cli.regions.walkers import Walkers
 
-# Independent point sets per batch: their scatter gives the standard error.
-_SETS = 12
-_MOST_POINTS = 2**17
+_MOST_POINTS, _MOST_KEPT = 2**17, 20_000
 _SUPPORT_POINTS = 2**14
-# Stored draws vouch for a region only if this many of them lie beyond it.
-_DRAWS_BEYOND = 5
-
-
-@dataclass(frozen=True)
-class Volume:
-    """NaN where it cannot be known; +inf for an unbounded region."""
-
-    log: float  # volumes in many dimensions leave the range of floats
-    relative_error: float  # the standard error, as a share of the volume
-
-    @property
-    def value(self) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.exp(self.log))
-
-    @property
-    def error(self) -> float:
-        return self.value * self.relative_error if self.relative_error else 0.0
+# Weights have a heavy tail if the largest is this many times that of a typical part of the region.
+_HEAVY = 10.0
+# A proposal is poor if it leaves this many times the error that is aimed for.
+_ROUGH = 2.5
+_MOST_ISLANDS, _MOST_SORTED = 200, 1_500
+# More islands than were seen are likely if this share of the draws have one to themselves.
+_LONELY = 0.02
+_ATTEMPTS, _SPREADING_ROUNDS, _CHECKERS, _CHECKING_ROUNDS = 3, 3, 1_000, 6
+# The shares of a region that a proposal should reach, and must.
+_WELL_COVERED, _COVERED = 0.9, 0.6
 
 
 @dataclass(frozen=True)
@@ -44,9 +40,17 @@ class Survey:
     volume: Volume
     proposal: Proposal | None = None
     clouds: tuple[Cloud, ...] = ()
+    walkers: Walkers | None = None
+    covered: float = 1.0  # the share of the region that the proposal reaches
+    complete: bool = True  # False: the region may have parts that were not found
+    missed: bool = False  # the calibration rows show that it has
 
-
-UNKNOWN = Volume(math.nan, math.nan)
+    def points(self, view: View, cutoff: float) -> Array:
+        """(·, k) from all over the region."""
+        found = [cloud.inside(cutoff) for cloud in self.clouds]
+        step = sum(map(len, found)) // _MOST_KEPT + 1
+        walked = [] if self.walkers is None else [*self.walkers.points, self.walkers.tips]
+        return np.concatenate([*(own[::step] for own in found), *walked, view.known_inside(cutoff)])
 
 
 def default_precision(dim: int) -> float:
@@ -78,11 +82,9 @@ def survey(
         if (known := _without_search(view, cutoff, rng)) is not None:
             found[cutoff] = Survey(known)
             continue
-        if last and (reused := _estimate(last.clouds, cutoff)).relative_error <= 1.5 * precision:
-            found[cutoff] = Survey(reused, last.proposal, last.clouds)
-            continue
-        found[cutoff] = _sample(find_proposal(view, cutoff, rng), cutoff, rng, precision)
-        last = found[cutoff] if found[cutoff].clouds else None
+        last = _reused(last, cutoff, precision) or _search(view, cutoff, rng, precision)
+        missed = view.misses_shown(cutoff, last.points(view, cutoff))
+        found[cutoff] = Survey(UNKNOWN, complete=False, missed=True) if missed else last
     return [found.get(float(cutoff), Survey(UNKNOWN)) for cutoff in cutoffs]
 
 
@@ -92,7 +94,7 @@ def _without_search(view: View, cutoff: float, rng: np.random.Generator) -> Volu
     if cutoff == math.inf:
         return _support(view, rng)
     if view.seen.function is None:
-        return _from_stored(view, cutoff)
+        return from_draws(view, cutoff)
     if (exact := closed_form(view, cutoff, rng)) is not None:
         return Volume(exact.log_volume, 0.0)
     return UNKNOWN if view.dim > limits.SEARCH_DIMENSIONS else None
@@ -108,51 +110,125 @@ def _support(view: View, rng: np.random.Generator) -> Volume:
     return Volume(box + math.log(share), math.sqrt((1 - share) / (share * n)))
 
 
-def _from_stored(view: View, cutoff: float) -> Volume:
-    """E[1 / q] over the draws inside."""
-    scores = view.seen.draw_scores
-    inside = scores <= cutoff
-    if not view.normalised or min(inside.sum(), (~inside).sum()) < _DRAWS_BEYOND:
-        return UNKNOWN
-    weights = np.exp(np.where(inside, scores - cutoff, -np.inf))
-    return _mean_of(weights, cutoff)
+def _reused(larger: Survey | None, cutoff: float, precision: float) -> Survey | None:
+    if larger is None or larger.proposal is None or not larger.complete:
+        return None
+    smaller = Survey(from_clouds(larger.clouds, cutoff), larger.proposal, larger.clouds)
+    precise = smaller.volume.relative_error <= 1.5 * precision
+    return smaller if precise and _reaches_all(smaller, cutoff) else None
+
+
+def _search(view: View, cutoff: float, rng: np.random.Generator, precision: float) -> Survey:
+    proposal = find_proposal(view, cutoff, rng)
+    # A density's regions have an end, however slowly the search finds it.
+    if not (proposal.settled or view.is_density):
+        return Survey(UNKNOWN, complete=False)
+    first = _sample(proposal, cutoff, rng, precision, wary=True)
+    rough = first.volume.relative_error > _ROUGH * precision
+    if proposal.settled and not rough and _reaches_all(first, cutoff):
+        return first
+    found = _walk(view, cutoff, first.points(view, cutoff), rng, precision)
+    return found if found.complete else replace(found, volume=from_draws(view, cutoff))
 
 
 def _sample(
-    proposal: Proposal, cutoff: float, rng: np.random.Generator, precision: float
+    proposal: Proposal, cutoff: float, rng: np.random.Generator, precision: float, wary: bool
 ) -> Survey:
-    if not proposal.settled:
-        return Survey(UNKNOWN, proposal)
+    """Importance sampling. If `wary`, it ends as soon as the proposal is seen to be too narrow."""
     k = proposal.view.dim
-    clouds: list[Cloud] = []
+    clouds: tuple[Cloud, ...] = ()
     # Enough at once that stopping on a luckily small standard error does no harm.
     size, used = 768 if precision < 0.01 else 512 if precision < 0.03 else 64, 0
     most = _MOST_POINTS * min(default_precision(k) / precision, 1) ** 2 * min(20 / k, 1)
     while True:
-        clouds.append(proposal.cloud(spread_uniforms(_SETS, size, k, rng), cutoff))
-        used += _SETS * size
-        volume = _estimate(clouds, cutoff)
+        clouds += (proposal.cloud(spread_uniforms(SETS, size, k, rng), cutoff),)
+        used += SETS * size
+        volume = from_clouds(clouds, cutoff)
         if volume.log == -math.inf and (len(clouds) > 2 or used >= most):
-            return Survey(Volume(-math.inf, 0.0), proposal, tuple(clouds))
+            return Survey(EMPTY, proposal, clouds)
+        found = Survey(volume, proposal, clouds)
         if volume.relative_error <= precision or used >= most:
-            return Survey(volume, proposal, tuple(clouds))
+            return found
+        hopeless = _ROUGH * precision < volume.relative_error * math.sqrt(used / most) < math.inf
+        if wary and (hopeless or not _reaches_all(found, cutoff)):
+            return found
         growth = min(max((volume.relative_error / precision) ** 2 - 1, 0.4), 1.0)
-        size = math.ceil(growth * used / _SETS)
+        size = math.ceil(growth * used / SETS)
 
 
-def _estimate(clouds: Sequence[Cloud], cutoff: float) -> Volume:
-    """Set i of every batch together make one of the independent estimates."""
-    weighed = [cloud.weights(cutoff) for cloud in clouds]
-    unit = max((unit for weights, unit in weighed if weights.any()), default=0.0)
-    sums = sum(
-        weights.reshape(_SETS, -1).sum(axis=1) * math.exp(min(own - unit, 0))
-        for weights, own in weighed
-    )
-    return _mean_of(np.asarray(sums) * _SETS / sum(len(cloud.scores) for cloud in clouds), unit)
+def _reaches_all(found: Survey, cutoff: float) -> bool:
+    """Whether neither the weights nor any known point hint at a part that is seldom proposed."""
+    assert found.proposal is not None
+    known = found.proposal.view.known_inside(cutoff)
+    logs = np.concatenate([cloud.logs(cutoff) for cloud in found.clouds])
+    if (top := logs.max()) == -np.inf:
+        return not len(known)
+    weights = np.exp(logs[logs > -np.inf] - top)
+    total, precision = weights.sum(), default_precision(known.shape[1])
+    heavy = total > _HEAVY * (weights @ weights) and total < 5 / precision
+    # Had it been proposed, such a point would have moved the estimate by several errors.
+    telling = top + math.log(max(3 * precision * total, 10))
+    return not heavy and not (found.proposal.log_weights(known) > telling).any()
 
 
-def _mean_of(estimates: Array, log_unit: float) -> Volume:
-    if not (mean := estimates.mean()):
-        return Volume(-math.inf, math.inf)
-    error = estimates.std(ddof=1) / math.sqrt(len(estimates)) / mean
-    return Volume(log_unit + math.log(mean), float(error))
+def _walk(
+    view: View, cutoff: float, inside: Array, rng: np.random.Generator, precision: float
+) -> Survey:
+    """Fit a proposal to walkers on every island, and divide by the share that it reaches."""
+    islands, unseen = _islands(view, cutoff, inside, rng)
+    if unseen > _LONELY:
+        return Survey(UNKNOWN, complete=False)
+    walkers = Walkers.on(view, cutoff, islands, rng)
+    for _ in range(_ATTEMPTS):
+        walkers = walkers.spread(_SPREADING_ROUNDS, rng)
+        proposal = Proposal(view, guarded(walkers.mixture()), 0.0)
+        found = _sample(proposal, cutoff, rng, precision, wary=False)
+        if found.volume.log == -math.inf:
+            break
+        found = _corrected(found, walkers, rng)
+        if found.covered >= _WELL_COVERED:
+            break
+    if found.volume.log == -math.inf or found.covered < _COVERED:
+        return Survey(UNKNOWN, complete=False)
+    error = math.hypot(found.volume.relative_error, unseen)
+    return replace(found, volume=Volume(found.volume.log, error))
+
+
+def _islands(
+    view: View, cutoff: float, inside: Array, rng: np.random.Generator
+) -> tuple[list[Array], float]:
+    """Each island's points, and the share of the region on islands that hold none (Good–Turing)."""
+    draws = rng.permutation(np.unique(view.draws_inside(cutoff), axis=0))[:_MOST_SORTED]
+    others = rng.permutation(inside)[: _MOST_SORTED // 3]
+    found = rng.permutation(view.found_inside(cutoff))[: _MOST_SORTED // 3]
+    points = np.concatenate([draws, found, others])
+    if not len(points):
+        return [], 1.0
+    groups, left = find_islands(view.score, points, view.score(points), cutoff, _MOST_ISLANDS)
+    lonely = sum((group < len(draws)).sum() == 1 for group in groups)
+    unseen = lonely / max(len(draws), 1 / _LONELY) if lonely > 1 else 0.0
+    return [points[group] for group in groups], 1.0 if len(left) else unseen
+
+
+def _corrected(found: Survey, walkers: Walkers, rng: np.random.Generator) -> Survey:
+    """V = the volume where weights are moderate / the share of uniform points that lie there."""
+    assert found.proposal is not None
+    cutoff = walkers.cutoff
+    logs = np.concatenate([cloud.logs(cutoff) for cloud in found.clouds])
+    weights = np.exp(logs - logs.max())
+    ceiling = float(np.sort(logs[logs > -np.inf])[-10:][0])
+    chosen = rng.choice(len(logs), _CHECKERS, p=weights / weights.sum())
+    points = np.concatenate([cloud.points for cloud in found.clouds])[chosen]
+    homes, reached = walkers.homes(points), []
+    for _ in range(_CHECKING_ROUNDS):
+        points = walkers.walk(points, homes, rng)
+        reached.append(found.proposal.log_weights(points) <= ceiling)
+    half = _CHECKING_ROUNDS // 2
+    late = np.mean(reached[half:], axis=0)
+    share = max(float(late.mean()), 1 / _CHECKERS)
+    # Walkers that are still leaving that part have further to go, and the rest is hard to walk.
+    drift = max(float(np.mean(reached[half // 2 : half])) - share, 0.0)
+    doubt = math.hypot(late.std() / math.sqrt(_CHECKERS), 2 * drift, (1 - share) / 5) / share
+    part = from_clouds(found.clouds, cutoff, ceiling)
+    volume = Volume(part.log - math.log(share), math.hypot(part.relative_error, doubt))
+    return replace(found, volume=volume, walkers=walkers, covered=share)

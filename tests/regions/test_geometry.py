@@ -66,7 +66,7 @@ def test_intervals_have_refined_ends(rng):
 def test_too_many_parameters_to_search(rng):
     region = Region(ellipsoid(101, rng)[0], 11, 0)
     assert region.draws_only and np.isnan(region.volume.value)
-    np.testing.assert_array_equal(region.extent[:, 1], region.view.draws_inside(11).max(axis=0))
+    assert region.extent_unknown and np.isnan(region.extent).all()
 
 
 def test_one_sided_interval(rng):

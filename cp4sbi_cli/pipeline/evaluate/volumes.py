@@ -1,16 +1,16 @@
 """The pass that measures regions. One search per row and target serves all their cutoffs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.inputs.rows import Block
 from cp4sbi_cli.methods.protocol import UnsupportedLevel
+from cp4sbi_cli.pipeline.region.task import view_of
 from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer, join_blocks
 from cp4sbi_cli.posteriors.drawing import row_rng
-from cp4sbi_cli.regions.view import View
 from cp4sbi_cli.regions.volume import volumes
 from cp4sbi_cli.scores.summaries import Scored
 
@@ -38,8 +38,9 @@ class VolumeMeasurer:
             table = Scored.of(summary, recipe, name)
             own = [j for j, region in enumerate(self.regions) if region[0] == name]
             limits[0, own] = [_cutoff(self.regions[j][1], table) for j in own]
-            bounds = self.scorer.bounds(recipe.target(name))
-            view = View(row.targets[name], *bounds, recipe.normalised)
+            view = view_of(self.scorer, row, recipe.target(name), self.sightings)
+            if (theta := row.targets[name].theta) is not None:
+                view = replace(view, witnesses=(theta[None], table.score))
             found = volumes(view, limits[0, own], row_rng(recipe.seed, row.x, "volume"), _PRECISION)
             logs[0, own] = [volume.log for volume in found]
         return {"cutoff": limits, "log_volume": logs}

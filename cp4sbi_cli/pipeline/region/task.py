@@ -1,7 +1,7 @@
 """From a block of observations to the arrays of a regions file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -13,15 +13,20 @@ from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
 from cp4sbi_cli.pipeline.region.request import Plan
 from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer
 from cp4sbi_cli.posteriors.drawing import row_rng
+from cp4sbi_cli.regions.estimate import UNKNOWN
 from cp4sbi_cli.regions.grid import GRID_DIMENSIONS, Grid, make_grid, outline
 from cp4sbi_cli.regions.levels import exit_levels
 from cp4sbi_cli.regions.region import Region
 from cp4sbi_cli.regions.sampling import posterior_samples, uniform_samples
+from cp4sbi_cli.regions.sightings import Sightings
 from cp4sbi_cli.regions.typicality import Typicality
 from cp4sbi_cli.regions.view import View
 from cp4sbi_cli.results.regions import join_padded, level_group
 from cp4sbi_cli.scores.summaries import Scored
 from cp4sbi_cli.scores.targets import JOINT, Target
+
+# A point this share of a range beyond it shows a fault of the search, not its rounding.
+_MISSED = 0.02
 
 
 @dataclass(frozen=True)
@@ -68,32 +73,46 @@ class RegionTask:
         return arrays
 
     def _row(self, target: Target, row: Row, calibrated: Array, raw: Array) -> Arrays:
-        regions = regions_of(self.scorer, row, target, calibrated)
-        raws = [Region(regions[0].view, float(t), regions[0].seed) for t in raw]
-        view, seen, plan = regions[0].view, row.targets[target.name], self.plan
-        gridded = plan.grid > 0 and view.dim <= (GRID_DIMENSIONS if plan.grid_asked else 2)
-        grid = make_grid([*regions, *raws], plan.grid) if gridded else None
-        shared = _grid_arrays(grid, view.dim) if gridded else {}
-        if seen.theta is not None:
-            shared |= {"theta": seen.theta, "theta_score": np.array(seen.theta_score)}
-        if self.points is not None:
-            joint = self.scorer.recipe.target(JOINT).labels
-            points = self.points[:, [joint.index(label) for label in target.labels]]
-            shared["point_score"] = view.score(points)
-        arrays = nest(target.group, shared)
-        for alpha, region, own in zip(plan.alphas, regions, raws, strict=True):
-            level = _size(region, own) | self._samples(row, target, region)
-            if plan.extents:
+        plan, levels = self.plan, len(calibrated)
+        regions = regions_of(self.scorer, row, target, np.r_[calibrated, raw], self.sightings)
+        view, extents = regions[0].view, plan.volume and plan.extents
+        shared, asked = self._asked(target, row, view)
+        missed = [False] * levels
+        if extents:
+            regions, missed = _holding(regions, levels, list(asked.values()))
+        most = GRID_DIMENSIONS if plan.grid_asked else 2 if plan.volume else 0
+        gridded = plan.grid > 0 and view.dim <= most
+        grid = make_grid(regions, plan.grid) if gridded else None
+        arrays = nest(target.group, shared | (_grid_arrays(grid, view.dim) if gridded else {}))
+        for i, alpha in enumerate(plan.alphas):
+            region, own = regions[i], regions[levels + i]
+            level = _size(region, own, plan.volume) | self._samples(row, target, region)
+            level["search_missed"] = np.array(missed[i] or (plan.volume and region.missed))
+            if extents:
                 level |= _reach(region, own)
             if gridded:
                 level |= _on_grid(grid, region, own)
-            if seen.theta is not None and (seen.function or not np.isnan(seen.theta_score)):
-                truth = seen.theta[None], np.array([seen.theta_score])
-                level["covered"] = view.holds(*truth, region.cutoff)[0]
-            if self.points is not None:
-                level["contains"] = view.holds(points, shared["point_score"], region.cutoff)
+            level |= {name: view.holds(*scored, region.cutoff) for name, scored in asked.items()}
+            if "covered" in level:
+                level["covered"] = level["covered"][0]
             arrays |= nest(level_group(target, alpha, plan.alphas), level)
         return arrays
+
+    def _asked(
+        self, target: Target, row: Row, view: View
+    ) -> tuple[Arrays, dict[str, tuple[Array, Array]]]:
+        """The arrays of the points to be tried; and them with their scores, by answer's name."""
+        seen, arrays, asked = row.targets[target.name], Arrays(), {}
+        if seen.theta is not None:
+            arrays |= {"theta": seen.theta, "theta_score": np.array(seen.theta_score)}
+            if seen.function or not np.isnan(seen.theta_score):
+                asked["covered"] = seen.theta[None], np.array([seen.theta_score])
+        if self.points is not None:
+            joint = self.scorer.recipe.target(JOINT).labels
+            points = self.points[:, [joint.index(label) for label in target.labels]]
+            arrays["point_score"] = view.score(points)
+            asked["contains"] = points, arrays["point_score"]
+        return arrays, asked
 
     def _samples(self, row: Row, target: Target, region: Region) -> Arrays:
         n = self.plan.samples
@@ -109,11 +128,17 @@ class RegionTask:
         return {"samples": samples, "sample_count": np.array(len(samples))}
 
 
+def view_of(scorer: Scorer, row: Row, target: Target, sightings: Arrays) -> View:
+    recipe, seen = scorer.recipe, row.targets[target.name]
+    own = Sightings.of(sightings, recipe, target)
+    return View(seen, *scorer.bounds(target), recipe.normalised, target.score, own)
+
+
 def regions_of(
     scorer: Scorer, row: Row, target: Target, values: Array, sightings: Arrays | None = None
 ) -> list[Region]:
     """A row's regions for these cutoffs. Their randomness is keyed by x, like its draws."""
-    view = View(row.targets[target.name], *scorer.bounds(target), scorer.recipe.normalised)
+    view = view_of(scorer, row, target, sightings or {})
     seed = int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
     return [Region(view, float(cutoff), seed) for cutoff in values]
 
@@ -126,8 +151,26 @@ def own_cutoffs(table: Scored, alpha: float) -> Array:
         return np.full(len(table), np.nan)
 
 
-def _size(region: Region, raw: Region) -> Arrays:
-    volume = region.volume
+def _holding(
+    regions: list[Region], levels: int, asked: list[tuple[Array, Array]]
+) -> tuple[list[Region], list[bool]]:
+    """Regions whose ranges hold each scored point that is inside, and which had missed a part.
+
+    The first `levels` regions are the calibrated ones.
+    """
+    if not asked:
+        return regions, [False] * levels
+    points, scores = (np.concatenate(parts) for parts in zip(*asked, strict=True))
+    beyond = [region.overshoot(points[scores <= region.cutoff]) for region in regions[:levels]]
+    missed = [share > _MISSED and not regions[0].draws_only for share in beyond]
+    if not any(beyond):
+        return regions, missed
+    view = replace(regions[0].view, witnesses=(points, scores))
+    return [replace(region, view=view) for region in regions], missed
+
+
+def _size(region: Region, raw: Region, measured: bool) -> Arrays:
+    volume = region.volume if measured else UNKNOWN
     values = {
         "cutoff": region.cutoff,
         "raw_cutoff": raw.cutoff,
@@ -141,6 +184,8 @@ def _size(region: Region, raw: Region) -> Arrays:
 
 def _reach(region: Region, raw: Region) -> Arrays:
     arrays = {"extent": region.extent, "raw_extent": raw.extent}
+    arrays["extent_unknown"] = np.array(region.extent_unknown)
+    arrays["raw_extent_unknown"] = np.array(raw.extent_unknown)
     if region.view.dim == 1:
         arrays |= {"intervals": region.intervals, "raw_intervals": raw.intervals}
     return arrays | {"raw_volume": np.array(raw.volume.value)}
@@ -155,7 +200,7 @@ def _grid_arrays(grid: Grid | None, k: int) -> Arrays:
 def _on_grid(grid: Grid | None, region: Region, raw: Region) -> Arrays:
     k = region.view.dim
     if grid is None:
-        missing = not region.draws_only and region.volume.value != 0
+        missing = not (region.draws_only or region.extent_unknown or region.volume.value == 0)
         arrays = {"mask": np.zeros((0,) * k, dtype=bool), "grid_clipped": np.array(missing)}
     else:
         arrays = {"mask": grid.mask(region.cutoff), "grid_clipped": np.array(grid.clips(region))}

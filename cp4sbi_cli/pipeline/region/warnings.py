@@ -20,16 +20,8 @@ def warn_of(regions: Regions) -> None:
         everything & ~flagged,
         "the cutoff is infinite at this α, so the region is the prior's whole support.",
     )
-    _warn(
-        draws_only,
-        "the region is known at the draws only (stored log-densities, a discrete or constant "
-        "parameter, or over 100 parameters). Its intervals span the draws inside and may be too "
-        "short; it has no grid, and its volume may be unknown (NaN).",
-    )
-    _warn(
-        _anywhere(regions, "volume", np.nan) & ~draws_only & ~everything,
-        "the region seems to have no end, so its volume is unknown (NaN).",
-    )
+    if regions.settings.volume:
+        _warn_of_search(regions, draws_only, everything)
     _warn(_anywhere(regions, "log_volume", -np.inf), "the region is empty at this α.")
     _warn(_imprecise(regions), "the volume's standard error is over 5% (see volume_error).")
     _warn(_anywhere(regions, "grid_clipped"), "the region goes beyond any grid (grid_clipped).")
@@ -40,6 +32,31 @@ def warn_of(regions: Regions) -> None:
     if asked := regions.settings.samples:
         short = np.any([counts < asked for counts in _each(regions, "sample_count")], axis=0)
         _warn(short, f"fewer than {asked:,} samples could be had (see sample_count).")
+
+
+def _warn_of_search(regions: Regions, draws_only: Array, everything: Array) -> None:
+    no_range, no_volume = _anywhere(regions, "extent_unknown"), _anywhere(regions, "volume", np.nan)
+    missed = _anywhere(regions, "search_missed")
+    _warn(
+        draws_only & (no_range | no_volume),
+        "the region cannot be searched (stored log-densities, a discrete or constant parameter, or "
+        "over 100 parameters). It has no grid, and a range or volume that the draws do not settle "
+        "is unknown (NaN). Stored draws give full regions with score --score kde.",
+    )
+    _warn(
+        missed & no_volume,
+        "calibration rows like this one had their θ inside the region but far beyond all that the "
+        "search found, so its ranges and volume are unknown (NaN). --contains is still exact.",
+    )
+    _warn(
+        missed & ~no_volume,
+        "the search had missed the part of the region that holds the true θ or a --contains point. "
+        "That part was added; others may be missing, here and for other observations.",
+    )
+    lost = ~draws_only & ~everything & ~missed
+    causes = "it has no end, or too many islands or thin arms to be searched"
+    _warn(lost & no_volume, f"the region's volume is unknown (NaN): {causes}.")
+    _warn(lost & no_range, f"the region's ranges are unknown (NaN): {causes}.")
 
 
 def _warn_of_atypical(regions: Regions) -> None:
@@ -66,8 +83,13 @@ def _anywhere(regions: Regions, name: str, value: float = True) -> Array:
 
 
 def _imprecise(regions: Regions) -> Array:
-    pairs = zip(_each(regions, "volume_error"), _each(regions, "volume"), strict=True)
-    return np.any([error > 0.05 * volume for error, volume in pairs], axis=0)
+    """Of targets of several parameters. One parameter's error is that of its draws."""
+    marked, settings = np.zeros(len(regions), dtype=bool), regions.settings
+    for target in (target for target in settings.targets if len(target.labels) > 1):
+        for alpha in settings.alphas:
+            volume = regions.get("volume", target.name, alpha)
+            marked |= regions.get("volume_error", target.name, alpha) > 0.05 * volume
+    return marked
 
 
 def _warn(marked: Array, message: str) -> None:
