@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cp4sbi_cli.pipeline.calibrate.step import calibrate
     from cp4sbi_cli.pipeline.evaluate.step import evaluate
     from cp4sbi_cli.pipeline.pack import pack
+    from cp4sbi_cli.pipeline.region.judge import load_regions
     from cp4sbi_cli.pipeline.region.step import region
     from cp4sbi_cli.pipeline.score.step import score
     from cp4sbi_cli.pipeline.simulating import calibrate_posterior
@@ -36,6 +37,7 @@ _HOMES = {
     "calibrate": "pipeline.calibrate.step",
     "calibrate_posterior": "pipeline.simulating",
     "evaluate": "pipeline.evaluate.step",
+    "load_regions": "pipeline.region.judge",
     "pack": "pipeline.pack",
     "region": "pipeline.region.step",
     "score": "pipeline.score.step",
@@ -54,6 +56,7 @@ __all__ = [
     "calibrate",
     "calibrate_posterior",
     "evaluate",
+    "load_regions",
     "pack",
     "region",
     "score",

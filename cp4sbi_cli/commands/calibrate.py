@@ -81,7 +81,7 @@ def calibrate(
 ) -> Outcome:
     """Turn scores into a calibrator. It gives each observation its cutoff."""
     from cp4sbi_cli.pipeline.calibrate.step import calibrate as run_calibrate
-    from cp4sbi_cli.reports.calibrator import calibrator_document, show_calibrator
+    from cp4sbi_cli.results.describe.calibrator import calibrator_document
 
     calibrator = run_calibrate(
         scores,
@@ -99,4 +99,4 @@ def calibrate(
         force=force,
     )
     document = {"output": output, **calibrator_document(calibrator)}
-    return Outcome(document, lambda console: show_calibrator(console, calibrator))
+    return Outcome(document, calibrator.show)

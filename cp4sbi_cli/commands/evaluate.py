@@ -51,8 +51,13 @@ def evaluate(
     quick: Annotated[
         bool, typer.Option("--quick", help="Leave out ERT, the worst slab and volumes.")
     ] = False,
-    volume_rows: Annotated[int, typer.Option(help="Rows whose volume is measured.")] = 100,
-    seed: Annotated[int, typer.Option(help="Seed of ERT, slabs and the choice of rows.")] = 0,
+    volume_rows: Annotated[
+        int, typer.Option(help="Rows whose volume is measured.", rich_help_panel="Regions")
+    ] = 100,
+    seed: Annotated[
+        int,
+        typer.Option(help="Seed of ERT, slabs and the choice of rows.", rich_help_panel="Regions"),
+    ] = 0,
     score: OwnScore = None,
     check: Annotated[
         bool, _gate("--check", "Fail if a region or interval covers significantly too little.")
@@ -70,16 +75,14 @@ def evaluate(
         list[Path] | None,
         typer.Option(
             metavar="FILE",
-            help="Write a report: .html, or .md for a CI summary. Repeatable.",
-            rich_help_panel="Output",
+            help="Write .html, .md for a CI summary, or .pdf for the figures. Repeatable.",
         ),
     ] = None,
     force: Force = False,
 ) -> Outcome:
     """Check calibrators on fresh simulations. Can they be trusted, and where do they fail?"""
     from cp4sbi_cli.pipeline.evaluate.step import evaluate as run_evaluate
-    from cp4sbi_cli.reports.evaluation.document import evaluation_document
-    from cp4sbi_cli.reports.evaluation.terminal import show_evaluation
+    from cp4sbi_cli.results.describe.evaluation.document import evaluation_document
 
     if spilt := _spilt_from_test(calibrators, test, reference):
         log.info(
@@ -113,7 +116,7 @@ def evaluate(
     )
     return Outcome(
         evaluation_document(evaluation),
-        lambda console: show_evaluation(console, evaluation),
+        evaluation.show,
         exit_code=1 if evaluation.failures else 0,
     )
 

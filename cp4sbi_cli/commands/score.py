@@ -33,7 +33,10 @@ def score(
     tails: Annotated[
         str | None,
         typer.Option(
-            metavar="LOW,HIGH", help="Levels of the quantile score.", show_default="0.05,0.95"
+            metavar="LOW,HIGH",
+            help="Levels of the quantile score.",
+            show_default="0.05,0.95",
+            rich_help_panel=_TARGETS,
         ),
     ] = None,
     seed: Seed = 0,
@@ -99,7 +102,7 @@ def score(
 ) -> Outcome:
     """Score held-out simulations under a posterior. This is the costly step, done once."""
     from cp4sbi_cli.pipeline.score.step import score as run_score
-    from cp4sbi_cli.reports.scores import scores_document, show_scores
+    from cp4sbi_cli.results.describe.scores import scores_document
 
     scores = run_score(
         simulations,
@@ -122,4 +125,4 @@ def score(
         execution=run.options(),
     )
     document = {"output": output, **scores_document(scores)}
-    return Outcome(document, lambda console: show_scores(console, scores))
+    return Outcome(document, scores.show)

@@ -10,6 +10,9 @@ from cp4sbi_cli.methods.table import read_rule
 from cp4sbi_cli.parameters.marginals import GROUP
 from cp4sbi_cli.parameters.rule import ParameterRule
 from cp4sbi_cli.regions.sightings import stored_sightings
+from cp4sbi_cli.reports.blocks import Block
+from cp4sbi_cli.results.describe.calibrator import calibrator_blocks
+from cp4sbi_cli.results.printable import Printable
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
 from cp4sbi_cli.storage.store import Header, damage_in, read_stored, write_stored
@@ -27,8 +30,8 @@ class Calibrated:
     raw_coverage: float | None  # of the posterior's own regions; None with too few draws for α
 
 
-@dataclass(frozen=True)
-class Calibrator:
+@dataclass(frozen=True, repr=False)
+class Calibrator(Printable):
     method: str
     alpha: float
     confidence: float | None
@@ -76,6 +79,9 @@ class Calibrator:
 
     def save(self, output: PathLike, force: bool = False) -> None:
         write_stored(output, *self._stored(), force)
+
+    def _blocks(self) -> list[Block]:
+        return calibrator_blocks(self)
 
     def fingerprint(self) -> str:
         header, arrays = self._stored()

@@ -10,6 +10,9 @@ import numpy as np
 from cp4sbi_cli.arrays import Arrays, PathLike
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.parameters.marginals import GROUP, LEVELS, Marginals
+from cp4sbi_cli.reports.blocks import Block
+from cp4sbi_cli.results.describe.scores import scores_blocks
+from cp4sbi_cli.results.printable import Printable
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import Scored, knot_ranks
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
@@ -29,8 +32,8 @@ class Origin:
     caveats: Sequence[str] = field(default=(), compare=False)  # found in reading the whole input
 
 
-@dataclass(frozen=True)
-class Scores:
+@dataclass(frozen=True, repr=False)
+class Scores(Printable):
     """Scored simulations. Those in a file are read when first needed."""
 
     label: str  # how messages name them
@@ -74,6 +77,9 @@ class Scores:
     def marginals(self) -> Marginals | None:
         """None for scores of format version 1."""
         return Marginals.of(self.arrays, self.recipe) if self.recipe.marginal_bounds else None
+
+    def _blocks(self) -> list[Block]:
+        return scores_blocks(self)
 
     def fingerprint(self) -> str:
         scores = [f"{target.group}/score" for target in self.recipe.targets]

@@ -118,7 +118,10 @@ def test_calibrate_tells_the_guarantee_the_raw_coverage_and_the_leaves(folder, t
     assert "approximate" in text and "[red]cal.h5" in text and "\x1b" not in text
     assert f"{100 * target['raw_coverage']:.1f}%" in text
     assert sum(leaf["size"] for leaf in target["leaves"]) == 2000
-    assert all(leaf["size"] >= 300 and leaf["rule"] in text for leaf in target["leaves"])
+    inspected = cli("inspect", tmp_path / "[red]cal.h5").out
+    assert all(leaf["size"] >= 300 and leaf["rule"] in inspected for leaf in target["leaves"])
+    assert "cutoff" not in text.replace("set its cutoffs", "") and "; intervals " in text
+    assert str(cp.Calibrator.load(tmp_path / "[red]cal.h5")).split() == text.split()
     assert "exact" in cli(*asked, "--split", 0.5).out
 
 

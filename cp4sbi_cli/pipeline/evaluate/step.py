@@ -20,9 +20,8 @@ from cp4sbi_cli.pipeline.evaluate.measuring import FEWEST_LOCAL_ROWS, Measuring
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind
 from cp4sbi_cli.pipeline.score.step import origin_of, score_in_memory
 from cp4sbi_cli.posteriors.protocol import LoadOptions
-from cp4sbi_cli.reports.evaluation.writing import check_reports, write_reports
 from cp4sbi_cli.results.calibrator import Calibrator, as_calibrator
-from cp4sbi_cli.results.evaluation import Evaluation
+from cp4sbi_cli.results.evaluation import Evaluation, check_reports
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.provenance import Provenance
@@ -78,7 +77,7 @@ def evaluate(
     evaluation = Evaluation(
         results, gates, notes, tuple(loaded), Provenance(used, seed), parameters
     )
-    write_reports(evaluation, _many(report), force)
+    evaluation.report(*_many(report), force=force)
     return evaluation
 
 
