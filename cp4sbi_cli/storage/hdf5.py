@@ -17,14 +17,22 @@ _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EROFS, 524}
 
 _SPARE_FILES = 256
 
-_NONSENSE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError)
+_NONSENSE: tuple[type[Exception], ...] = (
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    OverflowError,
+    OSError,
+)
 
 _FOREIGN = (
     (rb"\x80[\x02-\x05]", "a Python pickle, which is never loaded as data. Save plain arrays"),
-    (rb"MATLAB 5", "a MATLAB file older than version 7.3. Save it with save(…, '-v7.3')"),
+    (rb"MATLAB 5", "a MATLAB file, not one that cp4sbi wrote. Check the order of the arguments"),
     (rb"CDF[\x01\x02\x05]", "a classic netCDF file. Convert it with `nccopy -k nc4`"),
     (rb"\x0e\x03\x13\x01", "an HDF4 file. Convert it with h4toh5"),
-    (rb"PAR1|ARROW1", "a Parquet or Arrow file. Save it as HDF5, .npz or CSV"),
+    (rb"PAR1", "a Parquet file, not one that cp4sbi wrote. Check the order of the arguments"),
+    (rb"ARROW1", "an Arrow (Feather) file. Save it as Parquet"),
     (rb"SIMPLE  =", "a FITS file. Save it as HDF5, .npz or CSV"),
     (rb"\xd0\xcf\x11\xe0", "an Excel workbook. Save the table as CSV"),
     (rb"\x28\xb5\x2f\xfd", "compressed with zstd. Unpack it first"),
@@ -47,8 +55,7 @@ def open_hdf5(path: PathLike) -> Iterator[h5py.File]:
             raise InputError(f"{path} {_cause(error, start)}.") from error
     with file:
         with damage_in(path, RuntimeError):
-            # The mode is another if this process is also writing to the file.
-            if file.mode == "r" and is_ours(file):
+            if is_ours(file):
                 check_file(file)
         yield file
 
@@ -60,7 +67,7 @@ def damage_in(path: PathLike, *others: type[Exception]) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (*_NONSENSE, *others) as error:
+    except _NONSENSE + others as error:
         absent = isinstance(error, KeyError) and " " not in str(error)
         cause = f"{error} is missing" if absent else error
         raise InputError(

@@ -20,23 +20,30 @@ _FREE_BYTES, _EXPANSION = 128 * 2**20, 32
 # What HDF5 spends on each chunk of a read, whether or not the chunk exists.
 _BYTES_PER_CHUNK = 4096
 
-# Files that have passed: a regions file is opened anew for each array.
-_sound: set[tuple[int, ...]] = set()
+# Whether each file that has passed is sealed: a regions file is opened anew for each array.
+_passed: dict[tuple[int, ...], bool] = {}
 
 
 def is_ours(file: h5py.File) -> bool:
     return "kind" in file.attrs and "format_version" in file.attrs
 
 
-def check_file(file: h5py.File) -> None:
-    """Raise ValueError if the file is damaged. Without a seal, only its structure can be judged."""
+def check_file(file: h5py.File) -> bool:
+    """Whether a seal vouches for all of the file; without one, only its structure is judged.
+
+    Damage is a ValueError.
+    """
+    if file.mode != "r":  # this process is also writing to it
+        return False
     with Path(file.filename).open("rb") as raw:
         stat = os.fstat(raw.fileno())
         # The clock's tick can hide a rewrite of a small file.
         state = (stat.st_dev, stat.st_ino, stat.st_ctime_ns, zlib.crc32(raw.read(2**20)))
-        if state not in _sound and not is_sealed(raw):
-            try_first(lambda: _walk(file), _EXPANSION * stat.st_size)
-        _sound.add(state)
+        if state not in _passed:
+            if not (sealed := is_sealed(raw)):
+                try_first(lambda: _walk(file), _EXPANSION * stat.st_size)
+            _passed[state] = sealed
+    return _passed[state]
 
 
 def check_size(label: str, file: h5py.File, datasets: Iterable[h5py.Dataset]) -> None:

@@ -16,7 +16,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.storage.atomic import replacing
 from cp4sbi_cli.storage.hdf5 import damage_in as damage_in
 from cp4sbi_cli.storage.hdf5 import open_hdf5
-from cp4sbi_cli.storage.integrity import check_size, is_ours, read_values
+from cp4sbi_cli.storage.integrity import check_file, check_size, is_ours, read_values
 from cp4sbi_cli.storage.provenance import Provenance, RowChecksum, fingerprint
 from cp4sbi_cli.storage.seal import add_seal
 
@@ -109,18 +109,18 @@ def stored_kind(path: PathLike) -> str | None:
 def read_header(path: PathLike, kind: str | None = None) -> Header:
     """The header of a stored file, which must be of `kind` if that is given."""
     with _reading(path) as file:
-        return _header(path, file, kind)
+        header = _header(path, file, kind)
+        # Scores are used before their arrays are, but their one checksum is of both.
+        if header.kind == "scores" and not check_file(file):
+            _arrays(path, file, header)
+        return header
 
 
 def read_stored(path: PathLike, kind: str) -> tuple[Header, Arrays]:
     """The header and the arrays of a stored file."""
     with _reading(path) as file:
-        header, datasets = _header(path, file, kind), _datasets(file)
-        check_size(str(path), file, datasets.values())
-        arrays = {name: read_values(dataset) for name, dataset in datasets.items()}
-        if not _intact(file, header, arrays):
-            raise ValueError("its contents do not match its checksum")
-    return header, arrays
+        header = _header(path, file, kind)
+        return header, _arrays(path, file, header)
 
 
 def read_array(path: PathLike, name: str, rows: slice | None = None) -> Array:
@@ -222,6 +222,15 @@ def _header(path: PathLike, file: h5py.File, kind: str | None) -> Header:
     provenance = Provenance(**json.loads(file.attrs["provenance"]))
     settings = dict(json.loads(file.attrs["settings"]))
     return Header(found, settings, provenance, format_version=version)
+
+
+def _arrays(path: PathLike, file: h5py.File, header: Header) -> Arrays:
+    datasets = _datasets(file)
+    check_size(str(path), file, datasets.values())
+    arrays = {name: read_values(dataset) for name, dataset in datasets.items()}
+    if not _intact(file, header, arrays):
+        raise ValueError("its contents do not match its checksum")
+    return arrays
 
 
 def _intact(file: h5py.File, header: Header, arrays: Arrays) -> bool:

@@ -27,7 +27,7 @@ def sims(tmp_path):
         (lambda path: os.truncate(path, 20), "is truncated or damaged"),
         (lambda path: path.write_text("a,b\n1,2\n"), "is not an HDF5 file"),
         (lambda path: path.write_bytes(pickle.dumps(X)), "is a Python pickle"),
-        (lambda path: path.write_text("MATLAB 5.0 MAT-file"), "-v7.3"),
+        (lambda path: path.write_text("MATLAB 5.0 MAT-file"), "is a MATLAB file"),
         (lambda path: path.write_text("version https://git-lfs"), "git lfs pull"),
     ],
 )

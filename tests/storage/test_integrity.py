@@ -115,6 +115,12 @@ def test_damage_to_the_format_of_numbers_in_a_released_file():
         read_header(flipped(source, bias, 1))
 
 
+def test_damage_to_the_settings_of_released_scores_shows_before_they_are_used():
+    source = RELEASED / "scores.h5"
+    digit = source.read_bytes().index(b'"dropped": 0') + 11
+    assert "checksum" in cli("inspect", flipped(source, digit, 1), code=2).err
+
+
 def unwritten(file):
     file.create_dataset("a", (2**27,), "u8", chunks=(2**17,), fillvalue=1)[0] = 5
 
