@@ -11,13 +11,14 @@ import numpy as np
 from cp4sbi_cli.arrays import Arrays
 from cp4sbi_cli.bench.design import Sizes, Unit
 from cp4sbi_cli.bench.sbibm import read_sbibm
-from cp4sbi_cli.bench.simulations import exact_draws, seed_for, simulate, write_simulations
+from cp4sbi_cli.bench.simulations import seed_for, simulate, true_draws, write_simulations
 from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.bench.training import train_posterior
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
+from cp4sbi_cli.execution.progress import progress
 from cp4sbi_cli.execution.worker import Task as BlockTask
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.pipeline.evaluate.references import References, ReferenceScorer
@@ -27,8 +28,12 @@ from cp4sbi_cli.pipeline.rows.scorer import Scorer, join_blocks
 from cp4sbi_cli.pipeline.score.step import score
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.scores.table import KDE_SCOTT
 from cp4sbi_cli.storage.atomic import replacing, write_text
 from cp4sbi_cli.storage.store import damage_in
+
+# The paper's score for the estimators that have no density.
+_SCORES = {"npse": KDE_SCOTT, "fmpe": KDE_SCOTT}
 
 
 @dataclass(frozen=True)
@@ -54,22 +59,36 @@ class Cache:
                 "Use those settings, or another --cache."
             )
 
+    def uses_sbibm(self, task: Task) -> bool:
+        """Whether the task is judged at sbibm's ten observations, as in the paper."""
+        return self.sbibm is not None and task.sbibm is not None and task.posterior is None
+
+    def tag(self, task: Task) -> str:
+        """It marks all that comes of sampled references, so that sbibm's can lie beside them."""
+        sampled = task.posterior is None and task.log_likelihood is not None
+        return "-sampled" if sampled and not self.uses_sbibm(task) else ""
+
     def reference(self, task: Task) -> Path | None:
         """Observations with draws from their true posteriors; None if there are none to be had."""
-        path = self.folder / task.name / "reference.h5"
-        if path.exists():
-            return path
-        if task.posterior is not None:
-            seed = seed_for(task.name, "reference")
-            arrays = simulate(task, self.sizes.observations, seed)
-            arrays["reference_draws"] = exact_draws(task, arrays["x"], self.sizes.draws, seed)
-        elif task.sbibm is not None and self.sbibm is not None:
-            arrays = read_sbibm(self.sbibm, task, self.sizes.draws)
-        else:
+        if task.log_likelihood is None:
             return None
-        make_folder(path.parent)
-        write_simulations(path, task, arrays, None, force=True)
+        path = self.folder / task.name / f"reference{self.tag(task)}.h5"
+        if not path.exists():
+            arrays = self._reference_rows(task)
+            make_folder(path.parent)
+            write_simulations(path, task, arrays, None, force=True)
         return path
+
+    def _reference_rows(self, task: Task) -> Arrays:
+        if self.sbibm is not None and self.uses_sbibm(task):
+            return read_sbibm(self.sbibm, task, self.sizes.draws)
+        seed, n, draws = seed_for(task.name, "reference"), self.sizes.observations, []
+        rows = simulate(task, n, seed)
+        with progress(f"True posteriors of {task.name}", 0, n, self.execution.progress) as advance:
+            for own in true_draws(task, rows, self.sizes.draws, seed):
+                draws.append(own)
+                advance(1)
+        return {**rows, "reference_draws": np.array(draws)}
 
 
 @dataclass(frozen=True)
@@ -127,7 +146,7 @@ class Trained:
         """The reference observations and their true draws, scored."""
         if self.reference is None:
             return None
-        path = self.folder / "reference-draw-scores.npz"
+        path = self.folder / f"reference{self.cache.tag(self.task)}-draw-scores.npz"
         if not path.exists():
             arrays = self.over_reference(ReferenceScorer, "Reference")
             with replacing(path, force=True) as temporary, temporary.open("wb") as file:
@@ -160,6 +179,7 @@ class Trained:
         return score(
             simulate(self.task, n, self._seed(role)),
             posterior,
+            score=_SCORES.get(self.unit.estimator),
             draws=self.cache.sizes.draws,
             output=output,
             resume=True,

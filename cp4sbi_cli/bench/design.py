@@ -28,7 +28,7 @@ class Sizes:
 
     draws: int = 1000  # from the trained posterior, and from the true one
     test_rows: int = 2000
-    observations: int = 500  # where the true posterior can be sampled
+    observations: int = 500  # with draws from their true posteriors, unless they are sbibm's ten
     max_epochs: int | None = None
 
     def __post_init__(self) -> None:

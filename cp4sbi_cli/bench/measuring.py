@@ -12,12 +12,12 @@ from cp4sbi_cli.bench.cache import Trained, make_folder
 from cp4sbi_cli.bench.design import Design, Variant
 from cp4sbi_cli.bench.results import Run
 from cp4sbi_cli.methods.cutoffs import cutoffs
-from cp4sbi_cli.methods.protocol import Rule
 from cp4sbi_cli.metrics.conditional import conditional_mae
 from cp4sbi_cli.metrics.coverage import covered
 from cp4sbi_cli.metrics.volume import exponential, median_log_volume
 from cp4sbi_cli.pipeline.calibrate.step import calibrate
 from cp4sbi_cli.pipeline.evaluate.volumes import VolumeMeasurer
+from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.atomic import write_text
 from cp4sbi_cli.storage.store import damage_in
@@ -31,7 +31,8 @@ def measure(trained: Trained, design: Design) -> list[Run]:
     """The runs of one posterior. Those that the cache holds are not repeated."""
     sized = trained.reference is not None and (design.volumes or len(trained.task.names) <= 2)
     # A release may improve a method, so it trusts only its own results.
-    folder = make_folder(trained.folder / f"runs-{VERSION}-alpha-{design.alpha!r}")
+    tag = trained.cache.tag(trained.task)
+    folder = make_folder(trained.folder / f"runs{tag}-{VERSION}-alpha-{design.alpha!r}")
     paths = {
         (variant, number): folder / f"{variant}-{number}.json"
         for variant in design.variants
@@ -60,8 +61,8 @@ def _recall(path: Path, needs_mae: bool, needs_volume: bool) -> Run | None:
     return None if lacking else run
 
 
-def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple[Run, Rule]:
-    """A run without its volumes, and the rule that it fitted."""
+def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple[Run, Calibrator]:
+    """A run without its volumes, and its calibrator."""
     calibrator = calibrate(
         trained.calibration_scores(number),
         variant.method,
@@ -76,13 +77,17 @@ def _run(trained: Trained, variant: Variant, number: int, alpha: float) -> tuple
     if references is not None:
         error = conditional_mae(references.coverage(rule, alpha), alpha).value
     cell = (unit.task, unit.estimator, unit.budget, str(variant))
-    return Run(*cell, unit.posterior, number, coverage, error, None, None), rule
+    return Run(*cell, unit.posterior, number, coverage, error, None, None), calibrator
 
 
-def _with_volumes(trained: Trained, fitted: list[tuple[Run, Rule]], alpha: float) -> list[Run]:
+def _with_volumes(
+    trained: Trained, fitted: list[tuple[Run, Calibrator]], alpha: float
+) -> list[Run]:
     """All of a posterior's runs at once: one search of an observation serves every cutoff."""
-    regions = tuple((JOINT, partial(cutoffs, rule, alpha=alpha)) for _, rule in fitted)
-    measurer = partial(VolumeMeasurer, regions=regions)
+    rules = (calibrator.targets[JOINT].rule for _, calibrator in fitted)
+    regions = tuple((JOINT, partial(cutoffs, rule, alpha=alpha)) for rule in rules)
+    sightings = max((calibrator.sightings for _, calibrator in fitted), key=len)
+    measurer = partial(VolumeMeasurer, regions=regions, sightings=sightings)
     logs = trained.over_reference(measurer, "Volumes", _VOLUME_OBSERVATIONS)["log_volume"]
     runs = []
     for (run, _), own in zip(fitted, logs.T, strict=True):

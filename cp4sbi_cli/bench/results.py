@@ -5,7 +5,7 @@ import io
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,7 @@ class Finished:
     posteriors: int
     summaries: list[Summary]  # none from a shard: it has only some of the repeats
     files: list[Path]
+    observations: dict[str, int] = field(default_factory=dict)  # behind each task's MAE
 
 
 def summarise(runs: Sequence[Run], alpha: float, test_rows: int) -> list[Summary]:
@@ -73,7 +74,7 @@ def as_csv(kind: type[Any], rows: Sequence[Any]) -> str:
     """Instances of a dataclass, one to a line, to four significant figures."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(field.name for field in fields(kind))
+    writer.writerow(column.name for column in fields(kind))
     for row in rows:
         writer.writerow(f"{v:.4g}" if isinstance(v, float) else v for v in astuple(row))
     return text.getvalue()

@@ -6,12 +6,12 @@ from cp4sbi_cli.bench.cache import Cache, Trained, make_folder
 from cp4sbi_cli.bench.design import Design
 from cp4sbi_cli.bench.measuring import measure
 from cp4sbi_cli.bench.results import Finished, Run, Summary, as_csv, summarise
-from cp4sbi_cli.bench.sbibm import HOW_TO_GET
 from cp4sbi_cli.bench.tables import area_table
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.options import parse_shard
 from cp4sbi_cli.storage.atomic import check_output, replacing, write_text
+from cp4sbi_cli.storage.store import array_shapes
 
 
 def run_experiment(
@@ -39,7 +39,9 @@ def run_experiment(
         return Finished(len(units), [], [])
     summaries = summarise(runs, design.alpha, cache.sizes.test_rows)
     files = [] if output is None else _write(design, runs, summaries, make_folder(output), force)
-    return Finished(len(units), summaries, files)
+    references = {name: cache.reference(TASKS[name]) for name in design.tasks}
+    observations = {name: array_shapes(path)["x"][0] for name, path in references.items() if path}
+    return Finished(len(units), summaries, files, observations)
 
 
 def _heat_maps(design: Design) -> dict[str, tuple[str, int]]:
@@ -59,9 +61,15 @@ def _check_outputs(design: Design, output: Path, force: bool) -> None:
 def _prepare(design: Design, cache: Cache) -> None:
     """Find the faults of the cache and of --sbibm before any training."""
     cache.claim()
-    missing = [name for name in design.tasks if cache.reference(TASKS[name]) is None]
-    if wanting := [name for name in missing if TASKS[name].sbibm]:
-        log.warning("No conditional MAE or volume for %s. %s", ", ".join(wanting), HOW_TO_GET)
+    for task in (TASKS[name] for name in design.tasks):
+        if cache.uses_sbibm(task):
+            cache.reference(task)
+        elif cache.tag(task) and (cache.folder / task.name / "reference.h5").exists():
+            log.warning(
+                "%s is judged at %s simulated observations. Pass --sbibm for the ten that the "
+                "cache also holds.",
+                *(task.name, f"{cache.sizes.observations:,}"),
+            )
 
 
 def _write(

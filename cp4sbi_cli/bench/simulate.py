@@ -7,13 +7,13 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.bench.design import check_range
-from cp4sbi_cli.bench.sbibm import HOW_TO_GET, OBSERVATIONS, read_sbibm
+from cp4sbi_cli.bench.sbibm import OBSERVATIONS, read_sbibm
 from cp4sbi_cli.bench.simulations import (
-    exact_draws,
     seed_for,
     simulate,
     simulate_blocks,
     task_header,
+    true_draws,
 )
 from cp4sbi_cli.bench.task import Task
 from cp4sbi_cli.bench.tasks import task_named
@@ -58,10 +58,9 @@ def simulate_task(
         check_range("-n", n, 1, limits.ROWS)
         blocks = simulate_blocks(task, n, seed, _parameters(task, theta) if theta else None)
     if reference_draws is not None and sbibm is None:
-        if task.posterior is None:
-            remedy = HOW_TO_GET if task.sbibm else "Leave out --reference-draws."
-            raise InputError(f"The posterior of {name} cannot be sampled exactly. {remedy}")
-        blocks = _with_exact_draws(task, blocks, reference_draws, seed)
+        if task.log_likelihood is None:
+            raise InputError(f"The likelihood of {name} is unknown. Leave out --reference-draws.")
+        blocks = _with_true_draws(task, blocks, reference_draws, seed)
     header = task_header(task, seed, has_theta=not x)
     write_blocks(output, header, n, _counted(blocks, n, show_progress), force)
     return array_shapes(output)
@@ -83,15 +82,16 @@ def _observation(task: Task, values: Sequence[float]) -> Array:
     return np.array([values], dtype=np.float32)
 
 
-def _with_exact_draws(
+def _with_true_draws(
     task: Task, blocks: Iterator[Arrays], count: int, seed: int
 ) -> Iterator[Arrays]:
-    step = max(_DRAWS_IN_MEMORY // count, 1)
+    # A row at a time where they are slow, so that the progress shows.
+    step = max(_DRAWS_IN_MEMORY // count, 1) if task.posterior else 1
     for number, block in enumerate(blocks):
         for start in range(0, len(block["x"]), step):
             part = {name: array[start : start + step] for name, array in block.items()}
-            draws = exact_draws(task, part["x"], count, seed_for(seed, number, start))
-            yield {**part, "reference_draws": draws}
+            draws = true_draws(task, part, count, seed_for(seed, number, start))
+            yield {**part, "reference_draws": np.array(list(draws))}
 
 
 def _counted(blocks: Iterator[Arrays], n: int, shown: bool) -> Iterator[Arrays]:

@@ -1,4 +1,4 @@
-"""Drawing a task's simulations and exact posteriors, and writing them."""
+"""Drawing a task's simulations and true posteriors, and writing them."""
 
 import zlib
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.bench.task import Task
+from cp4sbi_cli.bench.true_posterior import TruePosterior
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.storage.provenance import Provenance
 from cp4sbi_cli.storage.store import Header, write_stored
@@ -41,6 +42,17 @@ def exact_draws(task: Task, x: Array, count: int, seed: int) -> Array:
     rng = np.random.default_rng([seed, 1])
     draws = [task.posterior(row.astype(float), count, rng) for row in x]
     return np.array(draws, dtype=np.float32)
+
+
+def true_draws(task: Task, rows: Arrays, count: int, seed: int) -> Iterator[Array]:
+    """(count, d) draws from the true posterior of each row's "x", exact where they can be."""
+    if task.posterior is not None:
+        yield from exact_draws(task, rows["x"], count, seed)
+        return
+    for i, x in enumerate(rows["x"]):
+        witness = rows["theta"][i] if "theta" in rows else None
+        draws = TruePosterior(task, x).draws(count, np.random.default_rng([seed, 1, i]), witness)
+        yield draws.astype(np.float32)
 
 
 def write_simulations(

@@ -18,6 +18,9 @@ def show_finished(console: Console, finished: Finished) -> None:
             for row in rows:
                 shown.add_row(*row)
             console.print(f"{metric}: mean (standard error)", shown, "", sep="\n")
+    if finished.observations:
+        counts = ", ".join(f"{task} {n:,}" for task, n in finished.observations.items())
+        console.print(f"Observations with true draws: {counts}.", soft_wrap=True)
     console.print(f"Posteriors measured: {finished.posteriors}.")
     if finished.files:
         console.print(f"Wrote {', '.join(map(str, finished.files))}.", soft_wrap=True)

@@ -31,6 +31,9 @@ class Task:
     # One x and a count → exact posterior draws (count, d).
     posterior: Callable[[Array, int, np.random.Generator], Array] | None = None
     sbibm: SbibmFiles | None = None
+    # θ (n, d) and one x → (n,) log p(x | θ), up to a term in x alone.
+    log_likelihood: Callable[[Array, Array], Array] | None = None
+    mirrored: tuple[int, ...] = ()  # parameters whose sign neither prior nor likelihood sees
 
 
 def numbered(dim: int) -> tuple[str, ...]:
@@ -50,6 +53,11 @@ def draws_within(prior: Uniform, propose: Callable[[int], Array], n: int) -> Arr
         proposed += batch
         batch = min(2 * batch, 1_000_000)
     return np.concatenate(kept)[:n]
+
+
+def are_counts(x: Array, most: int) -> bool:
+    """Whether all are whole numbers from 0 to `most`."""
+    return bool((x == x.round().clip(0, most)).all())
 
 
 def integrate(slope: Callable[[Array], Array], start: Array, times: Array) -> Array:

@@ -26,7 +26,7 @@ Sbibm = Annotated[
     Path | None,
     typer.Option(
         metavar="PATH",
-        help="sbibm's wheel or folder, for its ten observations and their reference draws.",
+        help="sbibm's wheel or folder, to use its ten observations and reference draws.",
     ),
 ]
 MaxEpochs = Annotated[
@@ -45,7 +45,7 @@ class SizeFlags:
     ] = 2000
     observations: Annotated[
         int,
-        typer.Option(help="For the MAE, where the posterior is exact.", rich_help_panel=_SIZES),
+        typer.Option(help="With true draws, for the MAE.", rich_help_panel=_SIZES),
     ] = 500
     max_epochs: MaxEpochs = None
 

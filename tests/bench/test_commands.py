@@ -19,7 +19,7 @@ def in_tmp_path(tmp_path, monkeypatch):
 
 @pytest.fixture
 def wheel(tmp_path):
-    """Laid out as sbibm's, with observation i of SLCP made of the number i."""
+    """Laid out as sbibm's, with observation i of SLCP and of the GLM made of the number i."""
     with zipfile.ZipFile(tmp_path / "made-up.whl", "w") as archive:
         for i in range(1, 11):
             folder = f"sbibm/tasks/slcp/files/num_observation_{i}/"
@@ -29,6 +29,11 @@ def wheel(tmp_path):
             draws = "names\n" + "".join(f"{i},{k},0,0,0\n" for k in range(20))
             name = folder + "reference_posterior_samples.csv.bz2"
             archive.writestr(name, bz2.compress(draws.encode()))
+            folder, row = folder.replace("slcp", "bernoulli_glm"), "0," * 9 + f"{i}\n"
+            for name in ("observation.csv", "true_parameters.csv"):
+                archive.writestr(folder + name, "names\n" + row)
+            name = folder + "reference_posterior_samples.csv.bz2"
+            archive.writestr(name, bz2.compress(("names\n" + row * 20).encode()))
     return tmp_path / "made-up.whl"
 
 
@@ -48,6 +53,33 @@ def test_reference_draws_belong_to_their_rows():
         centres = rows["reference_draws"].mean(axis=1)
         assert centres == pytest.approx(rows["x"] / 2, abs=4 * np.sqrt(0.05 / 400))
     assert (read("a.h5")["theta"][:, -1] == -0.5).all()
+
+
+def test_sampled_reference_draws_belong_to_their_rows():
+    theta = ("--theta", "1,-2,0.3,0.3,0")
+    cli("bench", "simulate", "slcp", "-n", 2, *theta, "--reference-draws", 400, "-o", "a.h5")
+    rows = read("a.h5")
+    assert rows["reference_draws"].shape == (2, 400, 5)
+    centres = rows["x"].reshape(2, 4, 2).mean(axis=1)
+    assert np.median(rows["reference_draws"][..., :2], axis=1) == pytest.approx(centres, abs=0.015)
+
+
+def test_one_cache_keeps_sbibms_references_and_sampled_ones_apart(wheel, tmp_path):
+    def run(*options):
+        sizes = ("--budget", 300, "--draws", 20, "--test-rows", 20, "--observations", 2)
+        repeats = ("--posteriors", 1, "--sets", 1, "--max-epochs", 1, "--workers", 1)
+        chosen = ("--task", "bernoulli_glm", "--method", "global", "--json")
+        return cli("bench", "run", *sizes, *repeats, *chosen, *options).json
+
+    paper, sampled = run("--sbibm", wheel), run()
+    assert [done["observations"]["bernoulli_glm"] for done in (paper, sampled)] == [10, 2]
+    (coverage, error), (same, other) = paper["summaries"], sampled["summaries"]
+    assert coverage == same
+    assert error["mean"] != other["mean"]
+    assert any("Pass --sbibm" in warning for warning in sampled["warnings"])
+    assert run("--sbibm", wheel)["summaries"] == paper["summaries"]
+    # Released caches hold sbibm's under this name.
+    assert len(read(tmp_path / "bench-cache/bernoulli_glm/reference.h5")["x"]) == 10
 
 
 def test_sbibm_is_read_from_a_wheel_or_a_folder(wheel):
@@ -71,7 +103,10 @@ def test_sbibm_is_read_from_a_wheel_or_a_folder(wheel):
         ("slcp -n 5 --sbibm made-up.whl", "Give one of"),
         ("slcp -n 0", "-n is 0"),
         ("slcp -n 5 --seed -1", "--seed is -1"),
-        ("slcp -n 5 --reference-draws 10", "cannot be sampled exactly"),
+        ("jansen_rit -n 5 --reference-draws 10", "likelihood of jansen_rit is unknown"),
+        ("sir --x 0,0,0,0,0,0,0,0,0,0.5 --reference-draws 10", "likelihood is zero"),
+        (f"lotka_volterra --x {'1,' * 19}0 --reference-draws 10", "likelihood is zero"),
+        (f"bernoulli_glm_raw --x {'1,' * 99}2 --reference-draws 10", "likelihood is zero"),
         ("sir -n 5 --theta 1", "give beta, gamma"),
         ("sir -n 5 --theta 1,-1", "outside the prior"),
         ("two_moons --x 1,2,3", "2 finite numbers"),

@@ -65,13 +65,6 @@ def test_a_further_method_needs_no_training_or_scoring(whole):
     assert "scoring" not in ran.err
 
 
-def test_without_sbibm_only_coverage_is_measured(tmp_path):
-    options = ("--task", "bernoulli_glm", "--method", "global", "--posteriors", 1, "--sets", 1)
-    document = cli(*TINY, *options, "--cache", tmp_path, "--json").json
-    assert [summary["metric"] for summary in document["summaries"]] == ["coverage"]
-    assert any("--sbibm" in warning for warning in document["warnings"])
-
-
 def test_earlier_work_is_never_mixed_in_or_replaced(whole):
     cache = ("--cache", whole / "cache")
     assert "filled with --draws 50" in cli(*MIXTURE, *cache, "--draws", 60, code=2).err

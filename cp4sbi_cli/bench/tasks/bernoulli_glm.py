@@ -4,7 +4,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.bench.priors import Normal
-from cp4sbi_cli.bench.task import SbibmFiles, Task, numbered
+from cp4sbi_cli.bench.task import SbibmFiles, Task, are_counts, numbered
 
 _BINS, _LAGS = 100, 9
 
@@ -42,11 +42,31 @@ def simulate(theta: Array, rng: np.random.Generator) -> Array:
     return simulate_raw(theta, rng) @ DESIGN
 
 
-TASK = Task("bernoulli_glm", numbered(10), PRIOR, simulate, sbibm=SbibmFiles("bernoulli_glm"))
+def log_likelihood(theta: Array, x: Array) -> Array:
+    """θ·Xᵀy − Σ log(1 + exp(Xθ)). The first statistic counts the spikes."""
+    if not are_counts(x[:1], _BINS):
+        return np.full(len(theta), -np.inf)
+    return np.asarray(theta @ x - np.log1p(np.exp(theta @ DESIGN.T)).sum(axis=1))
+
+
+def log_likelihood_raw(theta: Array, x: Array) -> Array:
+    """The spikes say no more than their statistics."""
+    return log_likelihood(theta, x @ DESIGN) if are_counts(x, 1) else np.full(len(theta), -np.inf)
+
+
+TASK = Task(
+    "bernoulli_glm",
+    numbered(10),
+    PRIOR,
+    simulate,
+    sbibm=SbibmFiles("bernoulli_glm"),
+    log_likelihood=log_likelihood,
+)
 RAW_TASK = Task(
     "bernoulli_glm_raw",
     numbered(10),
     PRIOR,
     simulate_raw,
     sbibm=SbibmFiles("bernoulli_glm", "observation_raw.csv"),
+    log_likelihood=log_likelihood_raw,
 )

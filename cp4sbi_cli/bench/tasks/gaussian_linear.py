@@ -3,7 +3,7 @@
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.bench.priors import Normal
+from cp4sbi_cli.bench.priors import Normal, normal_log_density
 from cp4sbi_cli.bench.task import SbibmFiles, Task, numbered
 
 VARIANCE = 0.1  # of the prior and of the noise alike
@@ -12,6 +12,11 @@ VARIANCE = 0.1  # of the prior and of the noise alike
 def simulate(theta: Array, rng: np.random.Generator) -> Array:
     """θ plus noise."""
     return rng.normal(theta, np.sqrt(VARIANCE))
+
+
+def log_likelihood(theta: Array, x: Array) -> Array:
+    """That of the noise."""
+    return normal_log_density(x - theta, np.sqrt(VARIANCE))
 
 
 def posterior(x: Array, n: int, rng: np.random.Generator) -> Array:
@@ -26,4 +31,5 @@ TASK = Task(
     simulate,
     posterior,
     SbibmFiles("gaussian_linear"),
+    log_likelihood,
 )

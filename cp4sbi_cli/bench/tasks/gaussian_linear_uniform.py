@@ -5,7 +5,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.bench.priors import cube
 from cp4sbi_cli.bench.task import SbibmFiles, Task, numbered
-from cp4sbi_cli.bench.tasks.gaussian_linear import VARIANCE, simulate
+from cp4sbi_cli.bench.tasks.gaussian_linear import VARIANCE, log_likelihood, simulate
 
 PRIOR = cube(1.0, 10)
 
@@ -26,4 +26,5 @@ TASK = Task(
     simulate,
     posterior,
     SbibmFiles("gaussian_linear_uniform"),
+    log_likelihood,
 )

@@ -3,11 +3,13 @@
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.bench.populations import log_paths
 from cp4sbi_cli.bench.priors import LogNormal
-from cp4sbi_cli.bench.task import SbibmFiles, Task, integrate
+from cp4sbi_cli.bench.task import SbibmFiles, Task, are_counts, integrate
 
 _POPULATION, _SURVEYED = 1e6, 1000
 DAYS = 17.0 * np.arange(10)
+_LOG_START = np.log([1 - 1 / _POPULATION, 1 / _POPULATION])
 
 
 def infected_share(theta: Array) -> Array:
@@ -19,7 +21,7 @@ def infected_share(theta: Array) -> Array:
         susceptible, infected = np.exp(log_shares)
         return np.array([-beta * infected, beta * susceptible - gamma])
 
-    start = np.log([[1 - 1 / _POPULATION], [1 / _POPULATION]]).repeat(len(theta), axis=1)
+    start = _LOG_START[:, None].repeat(len(theta), axis=1)
     return np.exp(integrate(slope, start, DAYS)[1])
 
 
@@ -28,5 +30,21 @@ def simulate(theta: Array, rng: np.random.Generator) -> Array:
     return rng.binomial(_SURVEYED, infected_share(theta).clip(0, 1)).astype(float)
 
 
+def log_likelihood(theta: Array, x: Array) -> Array:
+    """Binomial on each day."""
+    if not are_counts(x, _SURVEYED):
+        return np.full(len(theta), -np.inf)
+    beta, gamma = theta.T
+    logs = log_paths(np.array([0 * gamma, -gamma]), np.array([-beta, beta]), _LOG_START, DAYS)[1]
+    return np.asarray(x @ logs + (_SURVEYED - x) @ np.log1p(-np.exp(logs)))
+
+
 PRIOR = LogNormal(np.log([0.4, 0.125]), np.array([0.5, 0.2]))
-TASK = Task("sir", ("beta", "gamma"), PRIOR, simulate, sbibm=SbibmFiles("sir"))
+TASK = Task(
+    "sir",
+    ("beta", "gamma"),
+    PRIOR,
+    simulate,
+    sbibm=SbibmFiles("sir"),
+    log_likelihood=log_likelihood,
+)

@@ -35,10 +35,17 @@ def simulate(theta: Array, rng: np.random.Generator) -> Array:
     return np.hstack([slcp.simulate(theta, rng), noise])[:, order]
 
 
+def log_likelihood(theta: Array, x: Array) -> Array:
+    """SLCP's, of its own values: the noise does not depend on θ."""
+    return slcp.log_likelihood(theta, x[np.argsort(constants()[2])[:8]])
+
+
 TASK = Task(
     "slcp_distractors",
     slcp.TASK.names,
     slcp.TASK.prior,
     simulate,
     sbibm=SbibmFiles("slcp", "observation_distractors.csv"),
+    log_likelihood=log_likelihood,
+    mirrored=slcp.TASK.mirrored,
 )
