@@ -6,24 +6,24 @@ from rich.console import Console
 
 from cp4sbi_cli.bench.results import METRICS, Finished, Summary
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.reports.terminal import table
+from cp4sbi_cli.reports.blocks import Block, Listing, Note
+from cp4sbi_cli.reports.terminal import show
 
 
 def show_finished(console: Console, finished: Finished) -> None:
     """One table for each metric, then the files."""
+    blocks: list[Block] = []
     for metric in METRICS:
         if chosen := [summary for summary in finished.summaries if summary.metric == metric]:
-            headings, *rows = _rows(chosen)
-            shown = table(*headings, text=2)
-            for row in rows:
-                shown.add_row(*row)
-            console.print(f"{metric}: mean (standard error)", shown, "", sep="\n")
+            headings, *rows = map(tuple, _rows(chosen))
+            blocks.append(Listing(f"{metric}: mean (standard error)", headings, rows, text=2))
     if finished.observations:
         counts = ", ".join(f"{task} {n:,}" for task, n in finished.observations.items())
-        console.print(f"Observations with true draws: {counts}.", soft_wrap=True)
-    console.print(f"Posteriors measured: {finished.posteriors}.")
+        blocks.append(Note(f"Observations with true draws: {counts}."))
+    blocks.append(Note(f"Posteriors measured: {finished.posteriors}."))
     if finished.files:
-        console.print(f"Wrote {', '.join(map(str, finished.files))}.", soft_wrap=True)
+        blocks.append(Note(f"Wrote {', '.join(map(str, finished.files))}."))
+    show(console, blocks)
 
 
 def area_table(summaries: Sequence[Summary]) -> str:
