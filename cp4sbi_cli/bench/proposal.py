@@ -79,7 +79,8 @@ class Proposal:
         totals = owned.sum(axis=1) + kept
         means = (owned @ points + kept * self.means) / totals[:, None]
         centred = np.ascontiguousarray(points.T) - means[:, :, None]
-        scatter = (centred * owned[:, None]) @ centred.mT + kept * self.roots @ self.roots.mT
+        scatter = (centred * owned[:, None]) @ centred.swapaxes(1, 2)
+        scatter += kept * self.roots @ self.roots.swapaxes(1, 2)
         roots = np.linalg.cholesky(scatter / totals[:, None, None])
         return Proposal(totals / totals.sum(), means, roots)
 

@@ -55,7 +55,7 @@ def linear_step(step: float) -> tuple[Array, Array]:
         ]
     )
     stationary = np.array([np.diag([1 / (4 * g**3), 1 / (4 * g)]) for g in _RATES])
-    return flow, np.linalg.cholesky(stationary - flow @ stationary @ flow.mT)
+    return flow, np.linalg.cholesky(stationary - flow @ stationary @ flow.swapaxes(-1, -2))
 
 
 def _force(q: Array, c: Array, mean_input: Array) -> Array:

@@ -13,7 +13,9 @@ def simulate(theta: Array, rng: np.random.Generator) -> Array:
     """Four points of a 2-D normal whose mean and covariance θ sets, point after point."""
     first, second, cross = _covariance(theta)
     covariance = np.array([[first, cross], [cross, second]]).T
-    noise = rng.standard_normal((len(theta), 4, 2)) @ np.linalg.cholesky(covariance).mT
+    noise = rng.standard_normal((len(theta), 4, 2)) @ np.linalg.cholesky(covariance).swapaxes(
+        -1, -2
+    )
     return (theta[:, None, :2] + noise).reshape(-1, 8)
 
 
