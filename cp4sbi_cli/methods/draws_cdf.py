@@ -5,6 +5,8 @@ so that scores beyond every draw still differ. Plain ranks would tie at 1, and a
 posterior's region would be the whole space.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
@@ -20,28 +22,48 @@ def expit(value: Array | float) -> Array:
 
 
 def score_at(rows: Scored, logits: Array | float) -> Array:
-    """(N,) each row's score at a level, given as one logit or as (N,)."""
-    grid, knots = logit(rows.levels), rows.score_quantiles
+    """(N,) each row's score at a level, given as one logit or as (N,). It never decreases."""
     logits = np.broadcast_to(logits, len(rows))
-    inside = np.clip(logits, grid[0], grid[-1])
-    right = np.clip(np.searchsorted(grid, inside), 1, len(grid) - 1)
-    low, high = (knots[np.arange(len(rows)), side] for side in (right - 1, right))
-    # Measured back from the upper knot, so that a knot's own level returns it exactly.
-    shortfall = (grid[right] - inside) / (grid[right] - grid[right - 1])
-    body = np.where(shortfall < 1, high - shortfall * (high - low), low)
-    return body + (logits - inside) * tail_slope(rows)
+    return _segment(rows, np.searchsorted(logit(rows.levels), logits))(logits)
 
 
 def logit_of(rows: Scored, scores: Array) -> Array:
-    """(N,) the least logit at which `score_at` reaches each row's score."""
-    grid, knots = logit(rows.levels), rows.score_quantiles
-    inside = np.clip(scores, knots[:, 0], knots[:, -1])
-    right = (knots < inside[:, None]).sum(axis=1)
-    left = np.maximum(right - 1, 0)
-    low, high = (knots[np.arange(len(rows)), side] for side in (left, right))
-    shortfall = (high - inside) / np.where(high > low, high - low, 1.0)
-    body = grid[right] - shortfall * (grid[right] - grid[left])
-    return body + (scores - inside) / tail_slope(rows)
+    """(N,) the least logit at which `score_at` reaches each row's score.
+
+    So logit_of(s) ≤ v exactly when s ≤ score_at(v), which is what a conformal cutoff relies on.
+    It is found by bisection: a formula would round, and lose all the rows that tie at the cutoff.
+    """
+    reached = _segment(rows, (rows.score_quantiles < scores[:, None]).sum(axis=1))
+    # Floats are ordered as their bits are, apart from the sign.
+    most = np.full(len(rows), np.inf).view(np.int64)
+    low, high = -most, most
+    with np.errstate(over="ignore"):
+        for _ in range(64):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            enough = reached(_from_order(middle)) >= scores
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.where(np.isfinite(scores), _from_order(high), scores)
+
+
+def _from_order(order: Array) -> Array:
+    return np.copysign(np.abs(order).view(np.float64), order)
+
+
+def _segment(rows: Scored, right: Array) -> Callable[[Array], Array]:
+    """The quantile function just below each row's knot `right`, and past the ends."""
+    grid, slope = logit(rows.levels), tail_slope(rows)
+    right = right.clip(1, len(grid) - 1)
+    low, high = (rows.score_quantiles[np.arange(len(rows)), side] for side in (right - 1, right))
+    end, length, rise = grid[right], grid[right] - grid[right - 1], high - low
+
+    def scores(logits: Array) -> Array:
+        inside = np.minimum(np.maximum(logits, grid[0]), grid[-1])
+        # Measured back from the upper knot, so that a knot's own level returns it exactly.
+        shortfall = np.maximum(end - inside, 0) / length
+        body = np.where(shortfall < 1, np.maximum(high - shortfall * rise, low), low)
+        return body + (logits - inside) * slope
+
+    return scores
 
 
 def tail_slope(rows: Scored) -> Array:
