@@ -13,6 +13,8 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 
 Formula = Callable[[Array], Any]
+# Applies a function to its operands: columns, constants, or its own earlier results.
+Arithmetic = Callable[[np.ufunc, list[Any]], Any]
 
 _UNARY = (
     "abs sqrt cbrt exp expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan "
@@ -53,8 +55,15 @@ def split_definition(text: str) -> tuple[str, str]:
     return name, expression
 
 
+def exactly(function: np.ufunc, operands: list[Any]) -> Array:
+    """Plain float64 arithmetic."""
+    return np.asarray(function(*(np.asarray(o, np.float64) for o in operands)), np.float64)
+
+
 @functools.lru_cache(maxsize=256)
-def parse(text: str, names: tuple[str, ...]) -> Callable[[Array], Array]:
+def parse(
+    text: str, names: tuple[str, ...], arithmetic: Arithmetic = exactly
+) -> Callable[[Array], Array]:
     """The function (n, len(names)) → (n,) that `text` describes. Comparisons give 0 or 1.
 
     A name that is not an identifier is written in quotes.
@@ -64,25 +73,25 @@ def parse(text: str, names: tuple[str, ...]) -> Callable[[Array], Array]:
     """
     limits.check("The length of an expression", len(text), limits.EXPRESSION_LENGTH)
     try:
-        formula = _formula(ast.parse(text.strip(), mode="eval").body, names, depth=0)
+        formula = _formula(ast.parse(text.strip(), mode="eval").body, names, arithmetic, depth=0)
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
         cause = error.msg if isinstance(error, SyntaxError) else error
         raise InputError(f"The expression {text[:80]!r} cannot be used: {cause}.") from error
 
     def evaluate(columns: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.full(len(columns), formula(columns), dtype=np.float64)
+            return np.full(len(columns), np.asarray(formula(columns)), dtype=np.float64)
 
     return evaluate
 
 
-def _formula(node: ast.expr, names: tuple[str, ...], depth: int) -> Formula:
+def _formula(node: ast.expr, names: tuple[str, ...], arithmetic: Arithmetic, depth: int) -> Formula:
     if depth > limits.EXPRESSION_DEPTH:
         raise ValueError(f"it is nested more than {limits.EXPRESSION_DEPTH} deep")
 
     def apply(function: np.ufunc, *operands: ast.expr) -> Formula:
-        parts = [_formula(operand, names, depth + 1) for operand in operands]
-        return lambda c: np.asarray(function(*(part(c) for part in parts)), dtype=np.float64)
+        parts = [_formula(operand, names, arithmetic, depth + 1) for operand in operands]
+        return lambda columns: arithmetic(function, [part(columns) for part in parts])
 
     match node:
         case ast.Name(name) | ast.Constant(str(name)):
@@ -121,7 +130,7 @@ def _named(name: str, names: tuple[str, ...]) -> Formula:
     spelled = names if name in names else [unicodedata.normalize("NFKC", n) for n in names]
     if name in spelled:
         column = spelled.index(name)
-        return lambda columns: columns[:, column].astype(np.float64, copy=False)
+        return lambda columns: columns[:, column]
     if name in _CONSTANTS:
         return lambda columns: _CONSTANTS[name]
     raise ValueError(f"{name} is not one of the columns {', '.join(names[:20])}")

@@ -41,9 +41,10 @@ class ConformalRule:
     def calibrated(
         cls, rows: Scored, shape: Shape, confidence: float | None, tree: Tree | None = None
     ) -> "ConformalRule":
-        tree = tree or Tree.single_leaf()
-        leaf, scores = tree.leaf_of(tree_features(rows)), shape.conform(rows)
-        rules = tuple(tree.rules((*rows.feature_names, "log var(score)")))
+        tree, features = tree or Tree.single_leaf(), tree_features(rows)
+        leaf, scores = tree.leaf_of(features), shape.conform(rows)
+        padded = np.flatnonzero(np.isnan(features).any(axis=0)).tolist()
+        rules = tuple(tree.rules((*rows.feature_names, "log var(score)"), padded))
         sizes = np.bincount(leaf, minlength=tree.n_leaves)
         return cls(shape, tree, rules, sizes, scores[np.lexsort((scores, leaf))], confidence)
 

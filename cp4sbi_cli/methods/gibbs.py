@@ -12,8 +12,9 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.expressions import parse, split_definition
+from cp4sbi_cli.expressions import split_definition
 from cp4sbi_cli.methods.excess import LARGEST, Excess
+from cp4sbi_cli.methods.groups import members
 from cp4sbi_cli.methods.protocol import Fitted, Leaf, Options, State
 from cp4sbi_cli.methods.quantile import supported_rank
 from cp4sbi_cli.methods.quantile_regression import QuantileRegression, Vertex, fitted_at_infinity
@@ -46,6 +47,7 @@ class GibbsRule:
     groups: tuple[str, ...]  # "name=condition"
     design: Array  # (n, 1 + groups + 3)
     values: Array  # (n,) excesses
+    tolerant: bool = True  # of rounding in the groups' conditions; new rows must be sorted alike
     _solved: dict[float, _Solved] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -56,14 +58,19 @@ class GibbsRule:
     def from_state(cls, state: State) -> "GibbsRule":
         settings, arrays = state
         excess, groups = Excess(settings["level"]), tuple(settings["groups"])
-        return cls(excess, groups, arrays["design"], arrays["values"])
+        return cls(
+            excess, groups, arrays["design"], arrays["values"], settings.get("tolerant", False)
+        )
 
     def state(self) -> State:
         settings = {"kind": "gibbs", "level": self.excess.level, "groups": self.groups}
-        return settings, {"design": self.design, "values": self.values}
+        return settings | {"tolerant": self.tolerant}, {
+            "design": self.design,
+            "values": self.values,
+        }
 
     def cutoffs(self, rows: Scored, alpha: float) -> Array:
-        solved, design = self._solve(alpha), _design(rows, self.excess, self.groups)
+        solved, design = self._solve(alpha), _design(rows, self.excess, self.groups, self.tolerant)
         values = _uncapped(fitted_at_infinity(solved.vertex, solved.coordinates(design)))
         return self.excess.score(rows, np.where(solved.unseen(design), np.inf, values))
 
@@ -78,8 +85,8 @@ class GibbsRule:
 
     def sizes(self) -> dict[str, int]:
         """The calibration rows in each group."""
-        members = self.design[:, 1 : 1 + len(self.groups)].sum(axis=0)
-        return {split_definition(g)[0]: int(m) for g, m in zip(self.groups, members, strict=True)}
+        counts = self.design[:, 1 : 1 + len(self.groups)].sum(axis=0)
+        return {split_definition(g)[0]: int(m) for g, m in zip(self.groups, counts, strict=True)}
 
     def _solve(self, alpha: float) -> _Solved:
         if alpha in self._solved:
@@ -114,23 +121,10 @@ def fit_gibbs(rows: Scored, options: Options) -> Fitted:
     return Fitted(rule, "exact", (f"Coverage also holds within: {sizes}.",) if sizes else ())
 
 
-def _design(rows: Scored, excess: Excess, groups: tuple[str, ...]) -> Array:
-    members = [_members(rows, group) for group in groups]
+def _design(rows: Scored, excess: Excess, groups: tuple[str, ...], tolerant: bool = True) -> Array:
+    within = [members(rows, group, tolerant) for group in groups]
     features = np.column_stack([excess.summaries(rows)[:, :2], rows.log_acceptance])
-    return np.column_stack([np.ones(len(rows)), *members, features.clip(-1e5, 1e5)])
-
-
-def _members(rows: Scored, group: str) -> Array:
-    name, condition = split_definition(group)
-    if not rows.x_names:
-        raise InputError(
-            f"--group {name}: the scores keep only the embedding of so large an x, so it has "
-            "no columns to test. Leave out --group."
-        )
-    members = parse(condition, rows.x_names)(rows.x)
-    if not np.isin(members, (0, 1)).all():
-        raise InputError(f"--group {name}: {condition!r} must be a condition, such as 'x0 < 0.2'.")
-    return members
+    return np.column_stack([np.ones(len(rows)), *within, features.clip(-1e5, 1e5)])
 
 
 def _uncapped(values: Array) -> Array:

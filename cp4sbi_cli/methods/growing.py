@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.methods.decimals import parting, shown
+from cp4sbi_cli.methods.scaling import ranks
 from cp4sbi_cli.methods.tree import Tree
 
 # Rows × features that a tree is grown on; further rows only set cutoffs.
@@ -23,17 +25,29 @@ def grow(features: Array, response: Array, min_leaf: int, rng: np.random.Generat
         return Tree.single_leaf()
     from sklearn.tree import DecisionTreeRegressor
 
-    # scikit-learn takes differences below 1e-7 for zero. Powers of two rescale exactly.
-    response = (response - response.mean()) / response.std()
-    unit = np.exp2(-np.frexp(np.median(np.abs(features), axis=0).astype(np.float64))[1])
-    largest = np.finfo(np.float32).max / n
-    scaled = np.clip(features * unit, -largest, largest).astype(np.float32)
+    # scikit-learn works in float32 and takes differences below 1e-7 for zero, so it gets ranks.
+    response, ranked = (response - response.mean()) / response.std(), ranks(features)
     model = DecisionTreeRegressor(min_samples_leaf=min_leaf, random_state=rng.integers(2**31))
-    penalty = _best_penalty(model, scaled, response)
-    nodes = model.set_params(ccp_alpha=penalty).fit(scaled, response).tree_
-    feature = np.maximum(nodes.feature, -1)
-    threshold = np.where(feature >= 0, nodes.threshold / unit[feature], 0.0)
+    penalty = _best_penalty(model, ranked, response)
+    nodes = model.set_params(ccp_alpha=penalty).fit(ranked, response).tree_
+    feature, threshold = np.maximum(nodes.feature, -1), np.zeros(nodes.node_count)
+    for node in np.flatnonzero(feature >= 0):
+        goes_left = ranked[:, feature[node]] <= nodes.threshold[node]
+        threshold[node] = _threshold(features[:, feature[node]], goes_left)
     return Tree(feature, threshold, nodes.children_left.copy(), nodes.children_right.copy())
+
+
+def _threshold(column: Array, goes_left: Array) -> float:
+    """A short decimal, so that the rule as printed is the rule as applied."""
+    below, above = float(column[goes_left].max()), float(np.fmin.reduce(column[~goes_left]))
+    if math.isnan(above):
+        return math.inf
+    value = parting(below, above)
+    with np.errstate(over="ignore"):
+        single = float(np.float32(value))
+        # A new row at this very decimal may be stored just above it.
+        bumped = value < single < above and float(np.float32(below)) == below
+    return single if bumped and shown(single) == shown(value) else value
 
 
 def _best_penalty(model: Any, features: Array, response: Array) -> float:

@@ -42,16 +42,24 @@ class Scaling:
         )
 
 
+def ranks(values: Array) -> Array:
+    """(N, p) → (N, p) float32 ranks in [0, 1] within each column. Ties stay tied; NaN is last."""
+    ordered = np.sort(values, axis=0)
+    found = [np.searchsorted(*pair) for pair in zip(ordered.T, values.T, strict=True)]
+    return np.stack(found, axis=1).astype(np.float32) / len(values)
+
+
 def _finite(columns: Array) -> Array:
-    return np.nan_to_num(columns).clip(-1e100, 1e100)
+    return np.nan_to_num(columns.astype(np.float64, copy=False)).clip(-1e300, 1e300)
 
 
 def _straighten(columns: Array, knots: Array) -> Array:
     columns = _finite(columns)
     if not len(knots):
-        return columns
+        return columns.clip(-1e100, 1e100)
     gaps = np.diff(knots, axis=0)
-    gaps[gaps < 1e-100] = np.inf
+    gaps[gaps < 1e-300] = np.inf
     # The outer segments run on for half their length.
     ends = ((-0.5, 1), (0, 1), (0, 1), (0, 1.5))
-    return np.sum([((columns - knots[i]) / gaps[i]).clip(*ends[i]) for i in range(4)], axis=0)
+    with np.errstate(over="ignore"):
+        return np.sum([((columns - knots[i]) / gaps[i]).clip(*ends[i]) for i in range(4)], axis=0)

@@ -1,12 +1,13 @@
 """A binary tree as node arrays: routing rows to leaves, and reading leaves as rules."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.methods.decimals import shown
 
 
 @dataclass(frozen=True)
@@ -58,21 +59,26 @@ class Tree:
         """(N, p) → (N,) leaf numbers, in the order of the nodes."""
         return (np.cumsum(self.left < 0) - 1)[self.node_of(features)]
 
-    def rules(self, names: Sequence[str]) -> list[str]:
-        """Each leaf as a condition on the named features."""
-        ranges: dict[int, dict[int, tuple[float, float]]] = {0: {}}
+    def rules(self, names: Sequence[str], padded: Container[int] = ()) -> list[str]:
+        """Each leaf as a condition on the named features. The `padded` ones can be NaN."""
+        ranges: dict[int, dict[int, tuple[float, float | None]]] = {0: {}}
         for node in np.flatnonzero(self.left >= 0).tolist():
             feature, threshold = int(self.feature[node]), float(self.threshold[node])
-            low, high = ranges[node].get(feature, (-np.inf, np.inf))
+            low, high = ranges[node].get(feature, (-np.inf, None))
             ranges[int(self.left[node])] = {**ranges[node], feature: (low, threshold)}
             ranges[int(self.right[node])] = {**ranges[node], feature: (threshold, high)}
         return [
-            " and ".join(_between(names[f], *ends) for f, ends in ranges[leaf].items()) or "all x"
+            " and ".join(_between(names[f], *ends, f in padded) for f, ends in ranges[leaf].items())
+            or "all x"
             for leaf in np.flatnonzero(self.left < 0).tolist()
         ]
 
 
-def _between(name: str, low: float, high: float) -> str:
-    if low == -np.inf:
-        return f"{name} ≤ {high:.4g}"
-    return f"{name} > {low:.4g}" if high == np.inf else f"{low:.4g} < {name} ≤ {high:.4g}"
+def _between(name: str, low: float, high: float | None, padded: bool) -> str:
+    """NaN is at most nothing, so it goes with the rows that have no upper bound."""
+    if high is None:
+        above = f"{name} > {shown(low)}"
+        return f"{name} is NaN" if low == np.inf else f"({above} or NaN)" if padded else above
+    if high == np.inf:
+        return f"{name} is not NaN" if low == -np.inf else f"{name} > {shown(low)}"
+    return f"{name} ≤ {shown(high)}" if low == -np.inf else f"{shown(low)} < {name} ≤ {shown(high)}"

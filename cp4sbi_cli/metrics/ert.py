@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.methods.scaling import ranks
 from cp4sbi_cli.metrics.estimate import Estimate, mean
 from cp4sbi_cli.scores.summaries import Scored
 
@@ -17,13 +18,6 @@ def ert_features(rows: Scored) -> Array:
     """(N, ·) the observation, and what its posterior's draws say of it. None depends on θ."""
     columns = [rows.features, rows.mean, rows.spread, rows.log_variance, rows.log_acceptance]
     return ranks(np.column_stack(columns))
-
-
-def ranks(values: Array) -> Array:
-    """(N, p) → (N, p) float32 ranks in [0, 1] within each column. Ties stay tied; NaN is last."""
-    ordered = np.sort(values, axis=0)
-    found = [np.searchsorted(*pair) for pair in zip(ordered.T, values.T, strict=True)]
-    return np.stack(found, axis=1).astype(np.float32) / len(values)
 
 
 def ert(features: Array, inside: Array, alpha: float, seed: int) -> Estimate:

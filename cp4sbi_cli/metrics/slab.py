@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.metrics.ert import ranks
+from cp4sbi_cli.methods.decimals import parting, shown
+from cp4sbi_cli.methods.scaling import ranks
 from cp4sbi_cli.metrics.estimate import Estimate, share
 
 _OBLIQUE_DIRECTIONS, _BINS, _LEAST_SHARE = 500, 20, 0.15
@@ -88,15 +89,16 @@ class Slabs:
 
 def _along_axis(name: str, values: Array, within: Array) -> str:
     # NaN, which pads sets of trials, sorts last.
-    ends, (least, most) = np.sort(values[within])[[0, -1]], np.sort(values)[[0, -1]]
-    if np.isnan(ends[0]):
+    first, last = np.sort(values[within])[[0, -1]].tolist()
+    if np.isnan(first):
         return f"{name} is NaN"
-    if np.isnan(ends[1]):
-        return f"{name} ≥ {ends[0]:.4g} or NaN"
-    if ends[0] == ends[1]:
-        return f"{name} = {ends[0]:.4g}"
-    if ends[0] == least:
-        return f"{name} ≤ {ends[1]:.4g}"
-    return (
-        f"{name} ≥ {ends[0]:.4g}" if ends[1] == most else f"{ends[0]:.4g} ≤ {name} ≤ {ends[1]:.4g}"
-    )
+    if first == last:
+        return f"{name} = {shown(first)}"
+    before, after = values[values < first], values[values > last]
+    low = shown(parting(float(before.max()), first) if len(before) else first)
+    if np.isnan(last):
+        return f"{name} ≥ {low} or NaN"
+    if not len(after):
+        return f"{name} ≥ {low}"
+    high = shown(parting(last, float(after.min())))
+    return f"{low} ≤ {name} ≤ {high}" if len(before) else f"{name} ≤ {high}"

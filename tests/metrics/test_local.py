@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from cp4sbi_cli.metrics.ert import ert, ranks
+from cp4sbi_cli.methods.scaling import ranks
+from cp4sbi_cli.metrics.ert import ert
 from cp4sbi_cli.metrics.slab import Slabs
 
 NAMES = [f"x{i}" for i in range(6)]
@@ -50,6 +51,12 @@ def test_both_stay_quiet_where_coverage_is_even():
 def test_rows_without_a_miss_leave_ert_uncertain():
     x, _ = outcomes(lambda x: 1, 100, 0)
     assert ert(ranks(x), np.ones(100, bool), 0.01, 0).interval[0] < 0
+
+
+def test_erts_interval_has_twice_the_variance_of_independent_rows():
+    x, inside = outcomes(lambda x: 0.9, 400, 0)
+    low, high = ert(ranks(x), inside, 0.1, 0).interval
+    assert (high - low) / 2 == pytest.approx(1.966 * np.sqrt(2 * 0.09 / 400), rel=0.12)
 
 
 @pytest.mark.parametrize(
