@@ -57,7 +57,9 @@ class Gates:
             mae = result.conditional_mae
             gates.append(_at_most("mae", "conditional MAE", result, mae, self.max_mae))
         if self.max_volume is not None and volume:
-            size = result.median_volume
+            log = result.median_log_volume
+            # A median of nothing says that the regions were not found, not that they are small.
+            size = result.median_volume if log and log.value > -math.inf else None
             gates.append(_at_most("volume", "median volume", result, size, self.max_volume))
         return gates
 

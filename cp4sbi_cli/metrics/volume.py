@@ -7,14 +7,21 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.metrics.estimate import Estimate, median
 
+_IMPLAUSIBLE = 0.01
 
-def median_log_volume(log_volumes: Array) -> Estimate | None:
+
+def median_log_volume(log_volumes: Array, alpha: float = 0.1) -> Estimate | None:
     """(n,) with NaN where unknown → their median; None if the unknown ones decide it.
 
     It is mostly the largest regions that cannot be measured, so they count as large. The interval
-    allows for their being anything.
+    allows for their being anything. An empty region misses θ, so at most a share α can be empty;
+    if clearly more are, none of them is believed.
     """
-    unknown = np.isnan(log_volumes)
+    from scipy.special import bdtrc
+
+    unknown, empty = np.isnan(log_volumes), log_volumes == -np.inf
+    if empty.any() and bdtrc(empty.sum() - 1, len(empty), alpha) < _IMPLAUSIBLE:
+        unknown |= empty
     least, most = (median(np.where(unknown, end, log_volumes)) for end in (-np.inf, np.inf))
     if not most.value < math.inf and least.value != math.inf:
         return None

@@ -1,3 +1,6 @@
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,6 +12,7 @@ from cp4sbi_cli.metrics.coverage import Tally
 from cp4sbi_cli.metrics.gates import Gates
 from cp4sbi_cli.metrics.law import MissLaw
 from cp4sbi_cli.metrics.result import Result
+from cp4sbi_cli.metrics.volume import median_log_volume
 
 RESULT = Result("c.h5", "joint", "locart", "hpd", "exact", 0.1, n_test=0, n_flagged=0)
 SIZES, TESTED = (99, 299), (1000, 3000)
@@ -57,3 +61,27 @@ def test_a_gate_that_could_never_fail_is_an_error():
 def test_a_limit_on_a_missing_figure_is_an_error(limit):
     with pytest.raises(InputError, match="cannot be measured"):
         Gates(**{limit: 0.5}).limits(RESULT, volume=True)
+
+
+@pytest.mark.parametrize(
+    ("others", "passes"),
+    [
+        ([-np.inf] * 5 + [5.0] * 20, True),  # so few can really be empty
+        ([np.nan] * 20, True),  # the median is small whatever they are
+        ([np.nan] * 30 + [5.0] * 20, False),
+        ([-np.inf] * 30 + [5.0] * 20, False),
+        ([-np.inf] * 60, False),
+    ],
+)
+def test_unknown_volumes_never_help_to_pass(others, passes):
+    result = replace(RESULT, median_log_volume=median_log_volume(np.array([0.0] * 40 + others)))
+    passed = False
+    with contextlib.suppress(InputError):
+        passed = Gates(max_volume=2).limits(result, volume=True)[0].passed
+    assert passed == passes
+
+
+def test_a_median_volume_of_nothing_is_no_measurement():
+    empty = median_log_volume(np.full(3, -np.inf), alpha=0.5)
+    with pytest.raises(InputError, match="cannot be measured"):
+        Gates(max_volume=1e-30).limits(replace(RESULT, median_log_volume=empty), volume=True)
