@@ -1,8 +1,11 @@
 """Applying a rule to any rows. The one place that decides what a flagged row gets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.methods.full_conformal import FullConformalRule
 from cp4sbi_cli.methods.protocol import Rule, check_share
 from cp4sbi_cli.methods.uncalibrated import DrawsRule
 from cp4sbi_cli.scores.summaries import Scored
@@ -20,6 +23,19 @@ def cutoffs(rule: Rule, rows: Scored, alpha: float) -> Array:
     values = np.full(len(rows), np.inf)
     if not rows.flagged.all():
         values[~rows.flagged] = rule.cutoffs(rows.take(~rows.flagged), alpha)
+    return values
+
+
+def cutoffs_by_level(rule: Rule, rows: Scored, alphas: Sequence[float]) -> Array:
+    """(alphas, N) `cutoffs` at each level, sharing the work where the rule can."""
+    values = np.full((len(alphas), len(rows)), np.inf)
+    if alphas and not rows.flagged.all():
+        usable = rows.take(~rows.flagged)
+        values[:, ~rows.flagged] = (
+            rule.cutoffs_by_level(usable, alphas)
+            if isinstance(rule, FullConformalRule)
+            else [rule.cutoffs(usable, alpha) for alpha in alphas]
+        )
     return values
 
 

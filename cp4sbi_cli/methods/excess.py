@@ -1,6 +1,7 @@
 """The excess: how far a score lies above the posterior's own cutoff, in units that rows share.
 
-The learned methods model it. An excess that does not depend on x gives nearly `cdf`'s regions.
+`gibbs` models it, as do older `auto` calibrators; `aligned` extends it to every level.
+An excess that does not depend on x gives nearly `cdf`'s regions.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.methods.draws_cdf import expit, logit, score_at, tail_slope
+from cp4sbi_cli.methods.protocol import State
 from cp4sbi_cli.scores.summaries import Scored
 
 # Larger excesses, infinite ones among them, are learned from as if they were this.
@@ -31,6 +33,9 @@ class Excess:
     def at(cls, alpha: float) -> "Excess":
         # Further out, a row's draws are too sparse to measure from.
         return cls(float(logit(min(max(1 - alpha, 0.5), 0.98))))
+
+    def state(self) -> State:
+        return {"level": self.level, "logarithmic": self.logarithmic}, {}
 
     def of(self, rows: Scored) -> Array:
         """(N,) the excess of the true θs' scores."""

@@ -8,6 +8,7 @@ The regression sees a score only through which of six bins it is in. Six refits 
 every score, and each is a rank-one update. The cutoff is the largest score accepted.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -26,6 +27,7 @@ from cp4sbi_cli.scores.summaries import Scored
 _EDGES = np.array([-np.inf, 0, 0.25, 0.5, 0.75, 1, np.inf])
 _RESPONSES = np.array([0, 0.125, 0.375, 0.625, 0.875, 1])
 _BLOCK_COSTS = np.array([0.0, 0.7, 0.7, 0.7, 0.7])
+_DOUBT = 2.0
 _ROWS_AT_ONCE = 256
 
 
@@ -36,10 +38,11 @@ class Pilot:
     shape: RectifiedShape
     low: float
     width: float
+    doubt: float  # the log prior odds against any correction, beside those of its blocks
 
     @classmethod
     def of(cls, shape: RectifiedShape, rows: Scored) -> "Pilot":
-        return cls(shape, *shape.excess.window(shape.conform(rows)))
+        return cls(shape, *shape.excess.window(shape.conform(rows)), _DOUBT)
 
     @property
     def blocks(self) -> Array:
@@ -74,23 +77,31 @@ class FullConformalRule:
         design, start = pilot.describe(rows)
         values = (pilot.shape.excess.of(rows) - start) / pilot.width
         fit = _fit(design, values, pilot)
-        return cls(pilot, design, values, fit.coefficients), fit
+        rule = cls(pilot, design, values, fit.coefficients)
+        vars(rule)["_fit"] = fit  # fills the cache below
+        return rule, fit
 
     @classmethod
     def from_state(cls, state: State) -> "FullConformalRule":
         settings, arrays = state
         shape = RectifiedShape.from_state((settings["shape"], unnest("shape", arrays)))
-        pilot = Pilot(shape, settings["low"], settings["width"])
+        pilot = Pilot(shape, settings["low"], settings["width"], settings.get("doubt", 0.0))
         return cls(pilot, arrays["design"], arrays["values"], arrays["coefficients"])
 
     def state(self) -> State:
         shape, shape_arrays = self.pilot.shape.state()
-        settings = {"shape": shape, "low": self.pilot.low, "width": self.pilot.width}
+        settings = vars(self.pilot) | {"shape": shape}
         arrays = {"design": self.design, "values": self.values, "coefficients": self.coefficients}
         return {"kind": "full-conformal", **settings}, arrays | nest("shape", shape_arrays)
 
     def cutoffs(self, rows: Scored, alpha: float) -> Array:
-        return in_parts(partial(self._cutoffs, rank=self._rank(alpha)), rows, _ROWS_AT_ONCE)
+        return self.cutoffs_by_level(rows, [alpha])[0]
+
+    def cutoffs_by_level(self, rows: Scored, alphas: Sequence[float]) -> Array:
+        """(alphas, N). The refits do not depend on α, so one pass serves every level."""
+        ranks = np.array([self._rank(alpha) for alpha in alphas])
+        found = in_parts(partial(self._cutoffs, ranks=ranks), rows, _ROWS_AT_ONCE)
+        return found.reshape(len(rows), len(ranks)).T
 
     def leaf_of(self, rows: Scored) -> Array:
         return np.zeros(len(rows), dtype=np.int64)
@@ -112,30 +123,36 @@ class FullConformalRule:
     def _inside(self) -> int:
         return int(np.sum((self.values > 0) & (self.values <= 1)))
 
-    def _cutoffs(self, rows: Scored, rank: int) -> Array:
+    def _cutoffs(self, rows: Scored, ranks: Array) -> Array:
         design, start = self.pilot.describe(rows)
-        values = self._largest_accepted(design.astype(np.float64), rank)
-        return self.pilot.shape.excess.score(rows, start + self.pilot.width * values)
+        values = self._largest_accepted(design.astype(np.float64), ranks)
+        excesses = start + self.pilot.width * values.T
+        return np.column_stack([self.pilot.shape.excess.score(rows, e) for e in excesses])
 
-    def _largest_accepted(self, design: Array, rank: int) -> Array:
-        """(N, p + 1) → (N,), in units of the window. Bins are tried from the top."""
-        added, largest = self._fit.adding(design), np.empty(len(design))
-        waiting = np.arange(len(design))
+    def _largest_accepted(self, design: Array, ranks: Array) -> Array:
+        """(N, p + 1) → (N, ranks), in units of the window. Bins are tried from the top."""
+        added, largest = self._fit.adding(design), np.full((len(design), len(ranks)), np.nan)
         for number in reversed(range(len(_RESPONSES))):
+            waiting = np.flatnonzero(np.isnan(largest).any(axis=1))
+            if not len(waiting):
+                break
             low, high = _EDGES[number : number + 2]
             inside = self._inside + int(low >= 0 and high <= 1)
             coefficients = added.coefficients(_RESPONSES[number])[waiting]
             coefficients *= gain(inside, len(self.values) + 1)
             residuals = self.values - coefficients @ self._fit.ridges.design.T
-            residuals.partition(rank - 1, axis=1)
-            limit = round_up(residuals[:, rank - 1] + (coefficients * design[waiting]).sum(axis=1))
-            largest[waiting] = np.minimum(limit, high)
-            waiting = waiting[limit <= low]
-            if not len(waiting):
-                break
+            if len(ranks) == 1:
+                residuals.partition(ranks[0] - 1, axis=1)
+            else:
+                residuals.sort(axis=1)
+            fitted = (coefficients * design[waiting]).sum(axis=1, keepdims=True)
+            limit = round_up(residuals[:, ranks - 1] + fitted)
+            accepted = np.where((limit > low) | (number == 0), np.minimum(limit, high), np.nan)
+            largest[waiting] = np.fmax(largest[waiting], accepted)
         return largest
 
 
 def _fit(design: Array, values: Array, pilot: Pilot) -> Fit:
     responses = _RESPONSES[np.searchsorted(_EDGES[1:-1], values)]
-    return Ridges.of(design.astype(np.float64), pilot.blocks, _BLOCK_COSTS).fit(responses)
+    ridges = Ridges.of(design.astype(np.float64), pilot.blocks, _BLOCK_COSTS)
+    return ridges.doubting(pilot.doubt).fit(responses)

@@ -5,12 +5,13 @@ to the cutoff alone, as a quantile regression would: many more rows then bear on
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, nest, unnest
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.methods.aligned import AlignedExcess, read_excess
 from cp4sbi_cli.methods.basis import COLUMNS, HEIGHT, SMOOTH, SUMMARIES, Basis
 from cp4sbi_cli.methods.conformal import ConformalRule, split_rows
 from cp4sbi_cli.methods.draws_cdf import expit, tail_slope
@@ -47,11 +48,13 @@ class RectifiedShape:
     def from_state(cls, state: State) -> "RectifiedShape":
         settings, arrays = state
         basis = Basis.from_arrays(unnest("basis", arrays))
-        return cls(Excess(**settings["excess"]), basis, arrays["coefficients"])
+        excess = read_excess((settings["excess"], unnest("excess", arrays)))
+        return cls(excess, basis, arrays["coefficients"])
 
     def state(self) -> State:
-        arrays = {"coefficients": self.coefficients, **nest("basis", self.basis.arrays())}
-        return {"kind": "rectified", "excess": asdict(self.excess)}, arrays
+        excess, excess_arrays = self.excess.state()
+        arrays = nest("basis", self.basis.arrays()) | nest("excess", excess_arrays)
+        return {"kind": "rectified", "excess": excess}, arrays | {"coefficients": self.coefficients}
 
     def design(self, rows: Scored) -> Array:
         return in_parts(lambda part: self.basis(part, self.excess), rows)
@@ -77,7 +80,7 @@ class Learned:
 
     def unshifted(self) -> "Learned":
         """The same basis, with nothing learned about the cutoff."""
-        excess = replace(self.shape.excess, logarithmic=False)
+        excess = replace(self.shape.excess, logarithmic=True)
         shape = RectifiedShape(excess, self.shape.basis, 0 * self.shape.coefficients)
         return Learned(shape, 0.0, 0 * self.block_chances)
 
@@ -89,10 +92,12 @@ class Learned:
             COLUMNS: self.shape.basis.likeliest_column(rows),
             SMOOTH: "a smooth function of x",
         }
-        if self.evidence < 2:
+        least = min(0.8, self.block_chances[list(words)].max()) if self.evidence >= 2 else np.inf
+        found = self.block_chances >= least
+        found[HEIGHT] |= isinstance(self.shape.excess, AlignedExcess) and self.shape.excess.common
+        used = [text for block, text in words.items() if found[block]]
+        if not used:
             return "Nothing clearly improves on cdf, so the cutoff stays close to it."
-        least = min(0.8, self.block_chances[list(words)].max())
-        used = [text for block, text in words.items() if self.block_chances[block] >= least]
         return f"The cutoff is corrected for: {'; '.join(used)}."
 
 
@@ -133,7 +138,7 @@ def learn(rows: Scored, options: Options) -> Learned:
     """Fit the shift on both scales of the excess, and keep the one that fits better."""
     rng = np.random.default_rng([options.seed, 2])
     rows = rows.take(rng.permutation(len(rows))[:_MOST_ROWS])
-    linear = Excess.at(options.alpha)
+    linear = AlignedExcess.learn(rows, options.alpha, rng)
     basis = Basis.learn(rows, linear, rng)
     ridges = Ridges.of(in_parts(lambda r: basis(r, linear), rows), basis.blocks, _BLOCK_COSTS)
     found = [

@@ -6,7 +6,7 @@ predict are thus left out, and with few rows most are. No result depends on the 
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,10 @@ class Ridges:
             covariances[c][used] = np.linalg.inv(precision) * scale
             costs[c] += np.log(np.diag(np.linalg.cholesky(precision))).sum()
         return cls(design, covariances, costs)
+
+    def doubting(self, odds: float) -> "Ridges":
+        """With these further log prior odds in favour of a constant."""
+        return replace(self, costs=self.costs + odds * (np.arange(len(self.costs)) > 0))
 
     def fit(self, response: Array) -> "Fit":
         moments = response @ self.design

@@ -1,13 +1,11 @@
 """Coverage of test rows: overall, leaf by leaf, and level by level."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.methods.cutoffs import cutoffs, leaf_of, raw_cutoffs
+from cp4sbi_cli.methods.cutoffs import cutoffs, cutoffs_by_level, leaf_of, raw_cutoffs
 from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
 from cp4sbi_cli.metrics.estimate import Estimate, share
 from cp4sbi_cli.metrics.law import MissLaw
@@ -78,19 +76,27 @@ def leaf_coverage(tally: Tally) -> LeafCoverage:
 
 def raw_coverage(rows: Scored, alpha: float) -> Estimate | None:
     """Of the posterior's own regions; None with too few draws for α."""
-    return _coverage(rows, partial(raw_cutoffs, rows, alpha))
+    try:
+        return _coverage(rows, raw_cutoffs(rows, alpha))
+    except UnsupportedLevel:
+        return None
 
 
 def coverage_curve(rule: Rule, rows: Scored, alpha: float) -> tuple[CurvePoint, ...]:
     """Coverage against nominal level, from 10% to 99% and at `alpha`."""
-    return tuple(
-        CurvePoint(a, _coverage(rows, partial(cutoffs, rule, rows, a)), raw_coverage(rows, a))
-        for a in sorted({*_CURVE_ALPHAS, alpha}, reverse=True)
-    )
+    alphas = sorted({*_CURVE_ALPHAS, alpha}, reverse=True)
+    supported = [a for a in alphas if _supports(rule, a)]
+    limits = zip(supported, cutoffs_by_level(rule, rows, supported), strict=True)
+    found = {a: _coverage(rows, limit) for a, limit in limits}
+    return tuple(CurvePoint(a, found.get(a), raw_coverage(rows, a)) for a in alphas)
 
 
-def _coverage(rows: Scored, limits: Callable[[], Array]) -> Estimate | None:
+def _supports(rule: Rule, alpha: float) -> bool:
     try:
-        return share(int((rows.score <= limits()).sum()), len(rows))
+        return bool(rule.leaves(alpha))
     except UnsupportedLevel:
-        return None
+        return False
+
+
+def _coverage(rows: Scored, limits: Array) -> Estimate:
+    return share(int((rows.score <= limits).sum()), len(rows))
