@@ -9,6 +9,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.methods.protocol import Leaf
 from cp4sbi_cli.methods.quantile import conformal_rank
 from cp4sbi_cli.metrics.coverage import Tally
+from cp4sbi_cli.metrics.estimate import Estimate
 from cp4sbi_cli.metrics.gates import Gates
 from cp4sbi_cli.metrics.law import MissLaw
 from cp4sbi_cli.metrics.result import Result
@@ -85,3 +86,15 @@ def test_a_median_volume_of_nothing_is_no_measurement():
     empty = median_log_volume(np.full(3, -np.inf), alpha=0.5)
     with pytest.raises(InputError, match="cannot be measured"):
         Gates(max_volume=1e-30).limits(replace(RESULT, median_log_volume=empty), volume=True)
+
+
+def test_coverage_at_the_limit_passes_and_one_more_miss_fails():
+    gates = Gates(check=True)
+    most = round((1 - decide(gates, (0, 0))[0].limit) * sum(TESTED))
+    assert [decide(gates, (0, most + more))[0].passed for more in (0, 1)] == [True, False]
+
+
+def test_a_limit_applies_to_the_estimate_and_not_to_its_interval():
+    result = replace(RESULT, ert=Estimate(0.03, (0.01, 0.05)))
+    found = [Gates(max_ert=limit).limits(result, True)[0].passed for limit in (0.02, 0.03)]
+    assert found == [False, True]

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from method_kit import Problem, fit
 from scipy import stats
 
 from cp4sbi_cli.methods.protocol import Leaf
 from cp4sbi_cli.methods.quantile import conformal_rank
-from cp4sbi_cli.metrics.coverage import Tally
+from cp4sbi_cli.metrics.coverage import Tally, covered, tallies
 from cp4sbi_cli.metrics.law import MissLaw
 
 
@@ -13,10 +16,10 @@ def leaf(size, alpha=0.1, confidence=None):
 
 
 def test_one_leaf_is_beta_binomial():
-    law, covered = MissLaw([leaf(500)], [800], 0.1), stats.betabinom(800, 451, 50)
+    law, hits = MissLaw([leaf(500)], [800], 0.1), stats.betabinom(800, 451, 50)
     misses = np.arange(90, 170)
-    np.testing.assert_allclose(law.p_values()[misses], covered.cdf(800 - misses), rtol=1e-8)
-    assert law.band() == pytest.approx(covered.ppf([0.025, 0.975]) / 800)
+    np.testing.assert_allclose(law.p_values()[misses], hits.cdf(800 - misses), rtol=1e-8)
+    assert law.band() == pytest.approx(hits.ppf([0.025, 0.975]) / 800)
 
 
 def test_leaves_add_as_simulated_conformal_cutoffs_do():
@@ -59,3 +62,11 @@ def test_the_lowest_passing_coverage_is_where_the_p_value_crosses_the_level():
     misses = round(1000 * (1 - Tally(0, law).lowest_passing(0.01)))
     assert Tally(misses, law).p_value > 0.01 >= Tally(misses + 1, law).p_value
     assert Tally(0, MissLaw([leaf(300)], [1], 0.1)).lowest_passing(0.01) is None
+
+
+def test_rows_on_the_cutoff_and_flagged_rows_count_as_covered():
+    rows = replace(Problem().rows(19, 0), score=np.arange(19.0))
+    rule = fit("global", rows).rule
+    rows.flagged[:3] = True
+    whole, (part,) = tallies(rule, rows, covered(rule, rows, 0.1), 0.1)
+    assert (whole.misses, whole.law.rows, part.law.rows) == (1, 19, 16)

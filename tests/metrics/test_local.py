@@ -72,3 +72,8 @@ def test_slabs_of_padded_discrete_and_constant_columns(column, rule):
     bad = rng.permutation(1000) < 250
     inside = rng.random(1000) < np.where(bad, 0.4, 1.0)
     assert Slabs.of(column(bad)[:, None], NAMES[:1], 0).worst(inside).rule == rule
+
+
+def test_slabs_are_found_in_a_sorted_file():
+    x = np.linspace(0, 1, 1000)[:, None]
+    assert Slabs.of(x, NAMES[:1], 0).worst(x[:, 0] < 0.8).coverage.value == 0
