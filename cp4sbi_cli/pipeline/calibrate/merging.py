@@ -3,7 +3,7 @@
 import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -23,7 +23,9 @@ ScoresSource: TypeAlias = Scores | PathLike | Sequence[Scores | PathLike]
 
 def listed(source: ScoresSource) -> list[Scores | PathLike]:
     parts = (
-        list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
+        list(source)
+        if isinstance(source, Iterable) and not isinstance(source, str | Mapping)
+        else [source]
     )
     for part in parts:
         if not isinstance(part, Scores | str | os.PathLike):

@@ -1,7 +1,7 @@
 """`evaluate`: can these calibrators be trusted, and where do they fail?"""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -203,4 +203,8 @@ def _many(given: Any) -> list[Any]:
     """None, one or several, as a list."""
     if given is None:
         return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return (
+        list(given)
+        if isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+        else [given]
+    )
