@@ -24,23 +24,19 @@ class Drawn:
 
 
 def canonical_bytes(values: Array) -> bytes:
-    """The float32 values as bytes, with one pattern for zero and one for NaN."""
-    single = np.asarray(values, dtype=np.float32) + np.float32(0)
-    single[np.isnan(single)] = np.nan
-    return single.astype("<f4", copy=False).tobytes()
-
-
-def _exact_bytes(values: Array) -> bytes:
-    """As float32 where that holds every value exactly, else as float64."""
+    """As float32 where that holds every value, else as float64; one pattern for 0, one for NaN."""
     with np.errstate(over="ignore"):
-        if np.array_equal(values.astype(np.float32), values, equal_nan=True):
-            return canonical_bytes(values)
-    return np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes()
+        single = np.array_equal(values.astype(np.float32), values, equal_nan=True)
+    return (
+        np.where(np.isnan(values), np.nan, values + 0.0)
+        .astype("<f4" if single else "<f8")
+        .tobytes()
+    )
 
 
 def row_rng(seed: int, x: Array, purpose: str = "draws") -> np.random.Generator:
     """The random stream of one x, wherever that x stands in whichever file."""
-    key = hashlib.sha256(f"{seed}:{purpose}:".encode() + _exact_bytes(x.ravel())).digest()
+    key = hashlib.sha256(f"{seed}:{purpose}:".encode() + canonical_bytes(x.ravel())).digest()
     return np.random.Generator(np.random.SFC64(np.frombuffer(key, "<u4")))
 
 
