@@ -24,6 +24,8 @@ class _Coupling:
 
 def build_nsf(dim: int, settings: dict[str, Any], arrays: Arrays) -> Flow:
     """The flow that sbi.reading.flows described."""
+    if max(settings["transforms"], settings.get("blocks", 0)) > len(arrays):
+        raise ValueError("it has fewer layers than it declares")
     stored = [unnest(str(index), arrays) for index in range(settings["transforms"])]
     spline = [settings[name] for name in ("bound", "least_width", "least_height", "least_slope")]
     if dim == 1:
