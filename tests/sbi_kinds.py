@@ -8,8 +8,10 @@ import functools
 import io
 import tempfile
 import warnings
+from unittest import mock
 
 import numpy as np
+import sbi
 import torch
 from sbi import inference
 from sbi import neural_nets as nets
@@ -23,19 +25,21 @@ from cp4sbi_cli.posteriors.protocol import LoadOptions
 
 BOX = BoxUniform(torch.tensor([-1.0, 2.0]), torch.tensor([1.0, 5.0]))
 X = np.float32([0.7, 3.0])
+SBI = int(sbi.__version__.split(".")[1])
+_UNITS = torch.ones(2)
 
 
 def prior_of(name):
     if name != "mnpe":
         return BOX
     count = torch.distributions.Binomial(torch.tensor([3.0]), torch.tensor([0.6]))
-    return MultipleIndependent([BoxUniform(-torch.ones(1), torch.ones(1)), count])
+    return MultipleIndependent([BoxUniform(-_UNITS[:1], _UNITS[:1]), count])
 
 
 def simulate(name, n, seed):
     torch.manual_seed(seed)
     theta = prior_of(name).sample((n,))
-    return theta, theta + 0.3 * torch.randn_like(theta)
+    return theta, theta / _UNITS + 0.3 * torch.randn_like(theta)
 
 
 class Counting(torch.nn.Module):
@@ -64,11 +68,15 @@ def npe(model, **options):
 
 
 def npse(sample_with="sde", **options):
-    network = nets.posterior_score_nn(hidden_features=20, num_layers=2, **options)
+    depth = {"num_layers": 2} if SBI >= 25 else {}
+    network = nets.posterior_score_nn(**{"sde_type": "ve"} | depth | options, hidden_features=20)
     return fit(inference.NPSE(BOX, network), epochs=25, sample_with=sample_with)
 
 
 def fmpe(sample_with="ode", **options):
+    if SBI < 25:
+        network = nets.flowmatching_nn("mlp", hidden_features=20, num_layers=2)
+        return fit(inference.FMPE(BOX, network), epochs=25)
     network = nets.posterior_flow_nn(hidden_features=20, num_layers=2, **options)
     return fit(inference.FMPE(BOX, network), epochs=25, sample_with=sample_with)
 
@@ -112,7 +120,8 @@ def amortised_vi():
 
 
 def ensemble(*names, weights=None):
-    return EnsemblePosterior([trained(name) for name in names], weights)
+    members = [trained(name) if (_UNITS == 1).all() else _MAKERS[name]() for name in names]
+    return EnsemblePosterior(members, weights and torch.tensor(weights))
 
 
 _MAKERS = {
@@ -123,12 +132,15 @@ _MAKERS = {
     "npse-torch": lambda: npse(model="ada_mlp", embedding_net=Counting()),
     "fmpe": fmpe,
     "fmpe-baseline": lambda: fmpe(gaussian_baseline=True),
+    "fmpe-composed": lambda: fmpe(compose_standardization=True),
     "fmpe-sde": lambda: fmpe("sde"),
     "fmpe-fourier": lambda: fmpe(time_emb_type="random_fourier", fourier_scale=3.0),
     "fmpe-torch": lambda: fmpe(layer_norm=False),
     "simformer": simformer,
     "maf": lambda: npe("maf"),
+    "nsf": lambda: npe("nsf"),
     "mdn": lambda: npe("mdn"),
+    "mdn-embedded": lambda: npe("mdn", embedding_net=FCEmbedding(2, 3)),
     "made": lambda: npe("made", embedding_net=Counting()),
     "zuko": lambda: npe("zuko_maf", embedding_net=Counting()),
     "zuko-circular": lambda: npe("zuko_ncsf"),
@@ -160,9 +172,12 @@ def hushed():
 
 
 @functools.cache
-def trained(name):
+def trained(name, units=None):
+    """With `units`, each parameter is that many times as large, and x is as before."""
     torch.manual_seed(0)
-    with hushed():
+    scale = torch.tensor(units or (1.0, 1.0))
+    box = BoxUniform(scale * torch.tensor([-1, 2]), scale * torch.tensor([1, 5]))
+    with hushed(), mock.patch.dict(globals(), {"BOX": box, "_UNITS": scale} if units else {}):
         return _MAKERS[name]()
 
 
@@ -175,6 +190,12 @@ def sbi_draws(posterior, n, x=X, **options):
     torch.manual_seed(1)
     with hushed():
         return posterior.sample((n,), x=torch.tensor(x), **options).numpy()
+
+
+def sbi_potential(posterior, theta, x=X):
+    with hushed():
+        values = posterior.potential(torch.tensor(theta).float(), x=torch.tensor(x))
+    return values.numpy().astype(float).ravel()
 
 
 def assert_alike(ours, theirs):

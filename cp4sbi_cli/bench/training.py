@@ -1,6 +1,7 @@
 """Training a posterior with sbi's defaults."""
 
 import contextlib
+import inspect
 import io
 import warnings
 from typing import Any
@@ -28,7 +29,9 @@ def train_posterior(
     from sbi.neural_nets import posterior_nn
 
     torch.manual_seed(seed)
-    shared = {"prior": prior, "tracker": _NoTracker(), "show_progress_bars": False}
+    # The argument was renamed in sbi 0.26.
+    logs = "tracker" if "tracker" in inspect.signature(NPE).parameters else "summary_writer"
+    shared = {"prior": prior, logs: _NoTracker(), "show_progress_bars": False}
     limit = {} if max_epochs is None else {"max_num_epochs": max_epochs}
     # sbi prints its progress, and stdout is for results.
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(record=True) as caught:
@@ -49,8 +52,10 @@ class _NoTracker:
 
     log_dir = None
 
-    def log_metric(self, name: str, value: float, step: int | None = None) -> None:
+    def log_metric(self, *values: Any, **named: Any) -> None:
         pass
+
+    add_scalar = log_metric
 
     def flush(self) -> None:
         pass

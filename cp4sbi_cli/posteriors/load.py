@@ -25,17 +25,18 @@ def open_model(source: PathLike | Any, options: LoadOptions) -> tuple[Model, Pos
     """The model in a file or an sbi object, and the posterior that it gives."""
     if not isinstance(source, str | os.PathLike):
         label = "the posterior"
-        loaded = pickles.private_copy(source, label)
+        loaded, version = pickles.private_copy(source, label), pickles.installed_version()
     elif pickles.is_pickle(source):
         label = str(source)
         pickles.require_trust(f"{label} is a pickle", options.trust)
+        version = pickles.saved_version(source)
         loaded = pickles.from_file(source, [import_source(name) for name in options.imports])
     else:
         return _open_packed(source, options)
 
     from cp4sbi_cli.posteriors.sbi.reading.convert import convert
 
-    model = convert(loaded, label)
+    model = convert(loaded, label, version)
     return model, RunningModel(model, options)
 
 

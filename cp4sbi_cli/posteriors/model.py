@@ -24,6 +24,7 @@ class Model:
     probes: Probes | None = None
     names: tuple[str, ...] | None = None
     x_names: tuple[str, ...] | None = None
+    identity: str | None = None  # a hash of the priors and potentials that only a pickle holds
 
     @property
     def arrays(self) -> Arrays:
@@ -50,9 +51,11 @@ class Model:
         defining = [recipe.kind, recipe.settings, self.prior.families if self.prior else None]
         # Probe values are computed, so their last bits depend on the processor.
         arrays = {name: array for name, array in self.arrays.items() if "/probes/" not in name}
+        listed = fingerprint(arrays, defining)
         return PosteriorInfo(
             kind=recipe.kind,
-            fingerprint=fingerprint(arrays, defining),
+            fingerprint=fingerprint({}, [listed, self.identity]) if self.identity else listed,
+            former_fingerprint=listed if self.identity else None,
             density=recipe.density,
             dim=recipe.dim,
             x_shape=recipe.x_shape,
@@ -83,8 +86,9 @@ class RunningModel:
     def __reduce__(self) -> tuple[Any, ...]:
         # The torch objects travel as bytes, as the user's modules must be imported before them.
         live = self._model.live
-        pickled = None if live is None else pickles.for_workers(live)
-        return _receive, (self._model.with_live(None, None), pickled, self._options)
+        pickled = None if live is None else pickles.to_bytes(live)
+        options = replace(self._options, steps=self.info.steps)
+        return _receive, (self._model.with_live(None, None), pickled, options)
 
 
 def _receive(model: Model, pickled: bytes | None, options: LoadOptions) -> RunningModel:

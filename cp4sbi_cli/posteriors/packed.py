@@ -36,6 +36,7 @@ def write_packed(model: Model, output: PathLike, force: bool) -> None:
         "discrete": recipe.discrete,
         "prior": model.prior.families if model.prior else None,
         "sbi_version": model.sbi_version,
+        "identity": model.identity,
         "builder": recipe.builder,
         "model": recipe.settings,
     }
@@ -55,7 +56,11 @@ def read_packed(path: PathLike, options: LoadOptions) -> Model:
     modules = [import_source(source) for source in options.imports]
     live = pickles.from_bytes(pickled.tobytes(), str(path), modules, model.sbi_version)
     with damage_in(path):
-        return model.with_live(*live)
+        model = model.with_live(*live)
+
+    from cp4sbi_cli.posteriors.sbi.reading.convert import reopened
+
+    return reopened(model, str(path))
 
 
 def packed_info(path: PathLike) -> PosteriorInfo:
@@ -94,6 +99,7 @@ def _read(path: PathLike) -> tuple[Model, Array | None]:
             Probes(**probes) if probes else None,
             _tuple(settings["names"]),
             _tuple(settings["x_names"]),
+            settings.get("identity"),
         )
     return model, arrays.get("pickle")
 

@@ -8,7 +8,11 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.posteriors.protocol import Posterior
 
+# How an embedding refuses an x that it was not made for, if it takes only counts, say.
+REFUSALS = (ValueError, AssertionError, IndexError)
 _POINTS = 16
+
+_Row = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,12 @@ class Probes:
     x: Array  # (m, …) float32
     theta: Array  # (m, n, d) float32
     log_prob: Array  # (m, n); those that are not finite are not compared
+
+    @classmethod
+    def of(cls, rows: list[_Row]) -> "Probes | None":
+        """None unless some row has a log-density to compare."""
+        known = [row for row in rows if np.isfinite(row[2]).any()]
+        return cls(*map(np.array, zip(*known, strict=True))) if known else None
 
     def error(self, posterior: Posterior) -> float:
         """The largest difference in nats, discounted where float32 is coarse: far from zero."""
@@ -33,26 +43,24 @@ class Probes:
         return float(np.where(np.isnan(errors), np.inf, errors).max())
 
 
-def make_probes(
-    posterior: Posterior, xs: Array, original: Callable[[Array, Array], Array] | None
-) -> Probes | None:
-    """Probe a posterior at these x, against `original` or else itself. None if no x will do."""
-    rng = np.random.default_rng(0)
-    rows = []
-    for x in xs:
-        try:
-            conditional = posterior.given(x)
-            theta = conditional.sample(_POINTS, rng)[0].astype(np.float32)
-            if original is None:
-                log_prob = conditional.log_prob(theta.astype(float))
-            else:
-                log_prob = original(_with_tails(theta), x)
-        except (ValueError, RuntimeError, AssertionError, IndexError):
-            # The x are made up, and a user's embedding may take only counts, say.
-            continue
-        if np.isfinite(log_prob).any():
-            rows.append((x, theta if original is None else _with_tails(theta), log_prob))
-    return Probes(*map(np.array, zip(*rows, strict=True))) if rows else None
+def probe_at(
+    posterior: Posterior,
+    x: Array,
+    original: Callable[[Array, Array], Array] | None,
+    rng: np.random.Generator,
+) -> _Row:
+    """Run a posterior at x. The log-densities are those of `original`, or else its own."""
+    conditional = posterior.given(x)
+    # Particles would take long to reach the posterior of an x that may be nothing like the data.
+    if hasattr(conditional, "probe_points"):
+        theta = conditional.probe_points(_POINTS, rng).astype(np.float32)
+    else:
+        theta = conditional.sample(_POINTS, rng)[0].astype(np.float32)
+    if posterior.info.density == "none":
+        return x, theta, np.full(len(theta), np.nan)
+    if original is None:
+        return x, theta, conditional.log_prob(theta.astype(float))
+    return x, _with_tails(theta), original(_with_tails(theta), x)
 
 
 def _with_tails(draws: Array) -> Array:

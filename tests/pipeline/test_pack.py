@@ -48,7 +48,7 @@ def rewrite(path, change):
 
 
 SAVERS = {
-    "save": lambda posterior, path: posterior.save(path),
+    "save": lambda posterior, path: getattr(type(posterior), "save", torch.save)(posterior, path),
     "torch": torch.save,
     "old torch": lambda *both: torch.save(*both, _use_new_zipfile_serialization=False),
     "pickle": lambda posterior, path: path.write_bytes(pickle.dumps(posterior)),
@@ -101,7 +101,7 @@ def test_names_are_kept_checked_and_can_be_changed(maf, tmp_path):
 
 
 def test_no_file_is_replaced_by_accident(maf, tmp_path):
-    maf.save(tmp_path / "model.pt")
+    torch.save(maf, tmp_path / "model.pt")
     with pytest.raises(InputError, match="also an input"):
         pack(tmp_path / "model.pt", tmp_path / "model.pt", trust=True, force=True)
     with pytest.raises(InputError, match="already exists"):

@@ -23,7 +23,7 @@ _NPZ = re.compile(rb"PK\x03\x04.{26}[^/]+?\.npy", re.DOTALL)
 _HDF5 = b"\x89HDF"
 
 # A class missing from one of these means another release, not a module to import.
-_LIBRARIES = {"sbi", "torch", "nflows", "zuko", "pyknos", "pyro", "numpy"}
+LIBRARIES = {"sbi", "torch", "nflows", "zuko", "pyknos", "pyro", "numpy"}
 
 
 class Trainer:
@@ -59,11 +59,11 @@ def require_trust(what: str, trust: bool) -> None:
 
 def from_file(path: PathLike, modules: Sequence[ModuleType]) -> Any:
     """Unpickle a trusted file onto the CPU, seeking the user's classes in `modules`."""
-    version = _saved_version(path)
+    version = saved_version(path)
     with Path(path).open("rb") as file:
         loaded = _load(file, str(path), modules, version)
-    if version not in (None, _installed_version()):
-        log.warning(f"{path} was saved by sbi {version} and read by sbi {_installed_version()}.")
+    if version not in (None, installed_version()):
+        log.warning(f"{path} was saved by sbi {version} and read by sbi {installed_version()}.")
     return loaded
 
 
@@ -75,29 +75,37 @@ def from_bytes(
 
 
 def to_bytes(value: Any) -> bytes:
-    """Pickle for keeping: classes by name where they have one, as code ties it to one Python."""
+    """Pickle for another process: with the code of classes that it could not import."""
+    from cp4sbi_cli.posteriors.sbi.code import dumps
+
     try:
-        return pickle.dumps(value, protocol=4)
-    except (pickle.PicklingError, AttributeError):
-        return for_workers(value)
-
-
-def for_workers(value: Any) -> bytes:
-    """Pickle with the code of classes that another process could not import."""
-    import cloudpickle
-
-    return cloudpickle.dumps(value, protocol=4)
+        return dumps(value)
+    except (pickle.PicklingError, TypeError) as error:
+        pickled = pickle.dumps(value, protocol=4)
+        log.warning(
+            f"The code of the posterior's own classes cannot be kept with it ({brief(error)}). "
+            "Elsewhere, pass --import with a file that defines them."
+        )
+        return pickled
 
 
 def private_copy(value: Any, label: str) -> Any:
     """A deep copy on the CPU."""
     try:
-        pickled = to_bytes(value)
-    except (pickle.PicklingError, TypeError) as error:
+        try:
+            pickled = pickle.dumps(value, protocol=4)
+        except (pickle.PicklingError, AttributeError):
+            pickled = to_bytes(value)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(
             f"{label} cannot be copied: {error}. Remove that part, or wrap it in a plugin."
         ) from error
     return from_bytes(pickled, label, ())
+
+
+def brief(error: Exception) -> str:
+    """An error's class and first line."""
+    return f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"[:200]
 
 
 class _MissingClassError(Exception):
@@ -116,18 +124,17 @@ def _load(file: IO[bytes], label: str, modules: Sequence[ModuleType], version: s
         return reader.load(file)
     except _MissingClassError as error:
         raise InputError(_missing_class(label, version, *error.args)) from error
+    except InputError as error:
+        raise InputError(f"{label} cannot be opened: {error}.") from error
     except MemoryError:
         raise
     except Exception as error:  # a pickle may raise anything
-        cause = (
-            f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"
-        )
         advice = (
             "It is damaged, or not a saved posterior; save it again."
-            if version in (None, _installed_version())
-            else _other_release(version)
+            if version in (None, installed_version())
+            else other_release(version)
         )
-        raise InputError(f"{label} cannot be unpickled ({cause[:200]}). {advice}") from error
+        raise InputError(f"{label} cannot be unpickled ({brief(error)}). {advice}") from error
 
 
 def _pickle_module(modules: Sequence[ModuleType]) -> ModuleType:
@@ -144,7 +151,7 @@ def _pickle_module(modules: Sequence[ModuleType]) -> ModuleType:
             try:
                 found = super().find_class(module, name)
             except (ImportError, AttributeError) as error:
-                if offered and module.partition(".")[0] not in _LIBRARIES:
+                if offered and module.partition(".")[0] not in LIBRARIES:
                     return offered[0]
                 absent = error.name if isinstance(error, ImportError) else None
                 raise _MissingClassError(module, name, absent or module) from error
@@ -165,8 +172,8 @@ def _storage_on_cpu(pickled: bytes) -> Any:
 
 def _missing_class(label: str, version: str | None, module: str, name: str, absent: str) -> str:
     needs = f"{label} needs {name} from the module {module}"
-    if module.partition(".")[0] in _LIBRARIES:
-        return f"{needs}, which is not here. {_other_release(version)}"
+    if module.partition(".")[0] in LIBRARIES:
+        return f"{needs}, which is not here. {other_release(version)}"
     if module == "__main__":
         return (
             f"{needs}, the script that saved it. Pass --import FILE.py with a file that defines "
@@ -177,21 +184,22 @@ def _missing_class(label: str, version: str | None, module: str, name: str, abse
     return f"{needs}. Pass --import with that module's .py file, or install its package."
 
 
-def _other_release(version: str | None) -> str:
+def other_release(version: str | None) -> str:
+    """The advice for objects that the installed sbi does not understand."""
     saved = f"sbi {version}" if version else "another release of sbi (the file does not say which)"
     return (
-        f"It was saved by {saved}, and sbi {_installed_version()} is installed. Load its "
-        "state_dict() into this release and save that, or export draws with the old one."
+        f"It was saved by {saved}, and sbi {installed_version()} is installed. Install "
+        "cp4sbi beside the sbi that trained it and run it there; `pack` may make it portable."
     )
 
 
-def _installed_version() -> str:
-    from importlib.metadata import version
+def installed_version() -> str:
+    import sbi
 
-    return version("sbi")
+    return sbi.__version__
 
 
-def _saved_version(path: PathLike) -> str | None:
+def saved_version(path: PathLike) -> str | None:
     """The version that sbi's save() puts first in its files, read without unpickling."""
     try:
         with zipfile.ZipFile(path) as archive:

@@ -70,10 +70,13 @@ def _scaling(recipe: Recipe, grid: Grid) -> _Scaling:
         std = np.hypot(signal * spread, noise)
         of_input = signal * spread**2 / std
         return _Scaling(grid.noise, mean, std, centre + 0 * t, of_input, -noise)
+    total = signal + noise
+    if recipe.settings.get("unscaled"):
+        # velocity = network(θₜ), as sbi 0.25 has it.
+        return _Scaling(grid.times, 0 * t, 1 + 0 * t, 0 * t, 1 / total, -noise / total)
     # velocity = √(1 + spread²)·network − centre + slope·z,
     # and E[θ | θₜ] = (θₜ − σ·velocity)/(α + σ).
     std = np.sqrt((signal * spread) ** 2 + t**2 + 1e-6)
     slope = (t - signal * spread**2) / std if recipe.settings["gaussian_baseline"] else 0
-    total = signal + noise
     of_output = -noise * np.hypot(1, spread) / total
     return _Scaling(grid.times, mean, std, centre + 0 * t, (std - noise * slope) / total, of_output)

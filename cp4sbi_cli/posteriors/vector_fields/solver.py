@@ -7,7 +7,7 @@ of the equation and its noise are integrated exactly. The stochastic scheme foll
 several times more accurate at the same cost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,9 +42,19 @@ class Solver:
 
     def sample(self, denoise: Denoiser, n: int, rng: np.random.Generator) -> Array:
         """(n, d) draws."""
+        start = self.start(n, rng)
+        sizes = () if self.kick is None else self.kick
+        kicks = (size * rng.standard_normal(start.shape, np.float32) for size in sizes)
+        return self.solve(denoise, start, kicks)
+
+    def start(self, n: int, rng: np.random.Generator) -> Array:
+        """(d, n) θₜ at the noisiest time."""
+        noise = rng.normal(size=(len(self.process.centre), n))
+        return self.process.start_mean[:, None] + self.process.start_std[:, None] * noise
+
+    def solve(self, denoise: Denoiser, theta: Array, kicks: Iterator[Array]) -> Array:
+        """(d, n) starts → (n, d) draws. `kicks` yields each step's kick·ε."""
         process = self.process
-        shape = (len(process.centre), n)
-        theta = process.start_mean[:, None] + process.start_std[:, None] * rng.normal(size=shape)
         state = guess = base = (theta - self.offset[0]) / self.scale[0]
         history: list[Array] = []
         for k, weights in enumerate(self.predictor):
@@ -54,7 +64,7 @@ class Solver:
                 state = _advance(base, self.corrector[k - 1], history)
             base = self.decay[k] * state
             if self.kick is not None:
-                base += self.kick[k] * rng.standard_normal(shape, np.float32)
+                base += next(kicks)
             guess = _advance(base, weights, history)
             theta = self.offset[k + 1] + self.scale[k + 1] * guess
         return theta.T

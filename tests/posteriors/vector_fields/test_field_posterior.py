@@ -74,3 +74,16 @@ def test_steps_change_the_draws_but_not_the_fingerprint():
 def test_impossible_steps_are_refused(steps):
     with pytest.raises(InputError, match="--steps"):
         load_posterior(trained("fmpe"), LoadOptions(steps=steps))
+
+
+def test_steps_rise_until_the_draws_settle():
+    posterior = trained("npse-ode", (0.02, 0.02))
+    model, chosen = open_model(posterior, LoadOptions())
+    usual = model.recipe.settings["default_steps"]
+
+    def error(steps):
+        few, many = (load_posterior(posterior, LoadOptions(steps=n)) for n in (steps, 600))
+        return np.median(np.abs(draws_of(few, 200) - draws_of(many, 200))) / 0.02
+
+    # The posterior's width is 0.3.
+    assert error(chosen.info.steps) < 0.05 < error(usual)

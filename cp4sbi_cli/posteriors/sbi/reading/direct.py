@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from sbi.inference.posteriors import DirectPosterior
-from sbi.inference.posteriors.npe_a_posterior import NPE_A_Posterior
-from sbi.neural_nets.estimators import MixtureDensityEstimator, NFlowsFlow
+from sbi.neural_nets.estimators import NFlowsFlow
 
 from cp4sbi_cli.arrays import Array, nest
 from cp4sbi_cli.errors import log
@@ -16,13 +15,17 @@ from cp4sbi_cli.posteriors.sbi.reading.embedding import describe_embedding
 from cp4sbi_cli.posteriors.sbi.reading.flows import describe_flow
 from cp4sbi_cli.posteriors.sbi.reading.mdn import describe_mdn
 from cp4sbi_cli.posteriors.sbi.reading.structure import UnrecognisedError, exactly, require
+from cp4sbi_cli.posteriors.sbi.releases import MixtureDensityEstimator, NpeAPosterior
 
 _ESTIMATORS = {NFlowsFlow: describe_flow, MixtureDensityEstimator: describe_mdn}
 
 
 def describe(posterior: Any) -> Recipe | None:
     """The recipe of a posterior whose structure is known exactly; None for any other."""
-    if type(posterior) not in (DirectPosterior, NPE_A_Posterior):
+    if type(posterior) not in (DirectPosterior, NpeAPosterior):
+        return None
+    # Before sbi 0.28, it is the posterior and not its estimator that corrects for NPE-A's proposal.
+    if getattr(posterior, "_apply_correction", False):
         return None
     try:
         return _recipe(exactly(posterior.posterior_estimator, *_ESTIMATORS).eval())

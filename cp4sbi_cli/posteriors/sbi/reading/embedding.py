@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from sbi.utils.sbiutils import nan_tolerant_input_net
+from sbi.neural_nets.embedding_nets import PermutationInvariantEmbedding
+from sbi.utils.sbiutils import Standardize
+from torch import nn
 
 from cp4sbi_cli.arrays import Arrays
 from cp4sbi_cli.posteriors.sbi.reading.digest import digest
@@ -32,4 +34,6 @@ def describe_embedding(net: Any) -> EmbeddingRecipe:
 
 def accepts_nan(net: Any) -> bool:
     """Whether the network reads NaN in x as padding."""
-    return nan_tolerant_input_net(net) is not None
+    if isinstance(net, nn.Sequential):
+        return accepts_nan(next((one for one in net if not isinstance(one, Standardize)), None))
+    return bool(getattr(net, "accepts_nan_input", isinstance(net, PermutationInvariantEmbedding)))

@@ -9,17 +9,18 @@ from nflows import distributions, flows, transforms
 from nflows.nn.nets import resnet
 from nflows.transforms import made
 from sbi.neural_nets.net_builders.flow import ContextSplineMap
-from sbi.utils.sbiutils import StandardizingTransform
 from torch.nn import functional
 
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.posteriors.sbi.reading.estimator import EstimatorRecipe
 from cp4sbi_cli.posteriors.sbi.reading.layers import describe_layers
+from cp4sbi_cli.posteriors.sbi.reading.mdn import describe_mixture
 from cp4sbi_cli.posteriors.sbi.reading.structure import array, exactly, linear, require, shared
+from cp4sbi_cli.posteriors.sbi.releases import MixtureNetwork, StandardizingTransform
 
 _Described = tuple[dict[str, Any], Arrays]
 
-# The last two are in pickles from before sbi 0.28.
+# The last two are from before sbi 0.28.
 _SCALINGS = (
     StandardizingTransform,
     transforms.PointwiseAffineTransform,
@@ -30,11 +31,15 @@ _SCALINGS = (
 def describe_flow(estimator: Any, dim: int) -> EstimatorRecipe:
     """Describe an NFlowsFlow."""
     flow = exactly(estimator.net, flows.Flow)
-    exactly(flow._distribution, distributions.StandardNormal)
-    steps = list(exactly(flow._transform, transforms.CompositeTransform)._transforms)
+    whole = exactly(flow._transform, transforms.CompositeTransform, transforms.IdentityTransform)
+    parts = getattr(whole, "_transforms", [])
+    steps = [step for step in parts if type(step) is not transforms.IdentityTransform]
     scaled = steps and isinstance(steps[0], _SCALINGS)
     mean, std = _scaling(steps.pop(0)) if scaled else (0.0, 1.0)
+    if type(flow._distribution) is MixtureNetwork and not steps:
+        return describe_mixture(flow._distribution, dim, mean, std)
 
+    exactly(flow._distribution, distributions.StandardNormal)
     require(steps, "it has no transforms")
     read: Callable[..., _Described]
     if isinstance(steps[0], transforms.MaskedAffineAutoregressiveTransform):

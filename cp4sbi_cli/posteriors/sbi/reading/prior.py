@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 from sbi.utils import BoxUniform, MultipleIndependent
-from sbi.utils.user_input_checks_utils import OneDimPriorWrapper, PytorchReturnTypeWrapper
+from sbi.utils.user_input_checks_utils import PytorchReturnTypeWrapper
 from torch import distributions
 
 from cp4sbi_cli.posteriors.prior import BoxPrior
 from cp4sbi_cli.posteriors.sbi.reading.support import column_values, intervals
+from cp4sbi_cli.posteriors.sbi.releases import OneDimPriorWrapper
+from cp4sbi_cli.posteriors.sbi.running.starts import unconditioned
 
 _Marginal = tuple[str, float, float]
 
@@ -18,6 +20,31 @@ _FAMILIES: dict[type, tuple[str, str, str]] = {
     distributions.Normal: ("normal", "loc", "scale"),
     distributions.LogNormal: ("log-normal", "loc", "scale"),
 }
+
+
+def prior_of(posterior: Any, dim: int) -> BoxPrior | None:
+    """A posterior's prior, or the box of its free parameters where others are held fixed."""
+    if getattr(posterior, "prior", None) is not None:
+        return describe_prior(posterior.prior, dim)
+    potential, start = unconditioned(posterior.potential_fn, getattr(posterior, "proposal", None))
+    if start.fixed is None or start.free is None:
+        return describe_prior(getattr(potential, "prior", None), dim)
+    whole, free = describe_prior(start.prior, start.fixed.numel()), start.free.numpy()
+    return whole and BoxPrior(
+        whole.low[free],
+        whole.high[free],
+        whole.open_ends[:, free],
+        tuple(whole.families[column] for column in free),
+        whole.parameters[free],
+    )
+
+
+def is_uniform(prior: Any) -> bool:
+    """Whether a prior is uniform on a box, which then says all about it."""
+    if not isinstance(prior, distributions.Distribution):
+        return False
+    dim = prior.batch_shape.numel() * prior.event_shape.numel()
+    return all(family == "uniform" for family, *_ in _marginals(prior, dim))
 
 
 def describe_prior(prior: Any, dim: int) -> BoxPrior | None:

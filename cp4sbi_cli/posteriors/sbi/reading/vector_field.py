@@ -1,37 +1,38 @@
-"""From sbi's VectorFieldPosterior to a recipe: portable where the network is sbi's default."""
+"""From an NPSE or FMPE posterior to a recipe: portable where the network is sbi's default."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from sbi.inference.posteriors import VectorFieldPosterior
-from sbi.neural_nets.estimators import flowmatching_estimator as flows
-from sbi.neural_nets.net_builders import vector_field_nets as nets
 
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.posteriors.recipe import Recipe
+from cp4sbi_cli.posteriors.sbi import releases
 from cp4sbi_cli.posteriors.sbi.reading.digest import digest
 from cp4sbi_cli.posteriors.sbi.reading.embedding import accepts_nan, describe_embedding
 from cp4sbi_cli.posteriors.sbi.running.embed_once import FIELD_ESTIMATORS
+from cp4sbi_cli.posteriors.sbi.running.field import denoised_from
 from cp4sbi_cli.posteriors.sbi.running.runtime import samples_like, to_numpy
 from cp4sbi_cli.posteriors.vector_fields.numpy_field import check_probes
 from cp4sbi_cli.posteriors.vector_fields.process import PACES, Grid, Process
-from cp4sbi_cli.posteriors.vector_fields.torch_field import denoised_from
 
 # Random Fourier features make a field ripple in time, and a user's own network may do anything.
 _MORE_STEPS_UNLESS_SMOOTH = 5
 
 
 def describe(posterior: Any) -> Recipe | None:
-    if not samples_like(posterior, VectorFieldPosterior):
+    if not samples_like(posterior, releases.FieldPosterior):
         return None
-    estimator = posterior.vector_field_estimator.eval()
-    is_flow = isinstance(_unmasked(estimator), flows._FlowMatchingSDE)
-    smooth = any(type(part) is nets.SinusoidalTimeEmbedding for part in estimator.net.modules())
+    members = vars(posterior)
+    estimator = members.get("vector_field_estimator", members.get("score_estimator")).eval()
+    is_flow = isinstance(_unmasked(estimator), releases.FlowMatching)
+    smooth = any(type(part) is releases.SinusoidalTimeEmbedding for part in estimator.net.modules())
     process = _process(estimator, is_flow, posterior.sample_with)
     steps = process.enough_steps(PACES[posterior.sample_with])
-    shift, scale = (to_numpy(a).ravel() for a in (estimator._theta_shift, estimator._theta_scale))
+    zeros = torch.zeros(len(process.centre))
+    shift = to_numpy(getattr(estimator, "_theta_shift", zeros)).ravel()
+    scale = to_numpy(getattr(estimator, "_theta_scale", zeros + 1)).ravel()
     common = Recipe(
         builder="vector-field",
         kind="fmpe" if is_flow else "npse",
@@ -44,10 +45,18 @@ def describe(posterior: Any) -> Recipe | None:
             "default_steps": steps if smooth else _MORE_STEPS_UNLESS_SMOOTH * steps,
         },
         arrays={**process.to_arrays(), "shift": shift, "scale": scale},
-        nan_padding=accepts_nan(estimator.embedding_net),
+        nan_padding=accepts_nan(_embedding(estimator)),
     )
     in_torch = {**common.settings, "network": "torch", "digest": digest(estimator)}
     return _tuned(common, estimator) or replace(common, settings=in_torch, live=estimator)
+
+
+def _embedding(estimator: Any) -> Any:
+    """Before sbi 0.25 it is a part of the network."""
+    inner = (vars(part)["_modules"].get("embedding_net_y") for part in estimator.net.modules())
+    return getattr(
+        estimator, "embedding_net", next((net for net in inner if net is not None), None)
+    )
 
 
 def _unmasked(estimator: Any) -> Any:
@@ -58,25 +67,27 @@ def _unmasked(estimator: Any) -> Any:
 def _process(estimator: Any, is_flow: bool, sampler: str) -> Process:
     inner = _unmasked(estimator)
 
-    def per_parameter(values: torch.Tensor) -> Array:
+    def per_parameter(*names: str, default: float) -> Array:
+        found = (getattr(inner, name) for name in names if hasattr(inner, name))
+        values = next(found, torch.tensor(default))
         whole = values.expand(1, *inner.input_shape)[0]
         latent = whole if inner is estimator else whole[estimator._latent_idx]
         return to_numpy(latent).ravel().astype(float)
 
+    # sbi 0.25 does not standardise θ for flow matching. Earlier releases start from mean_t, std_t.
     return Process(
         _table(estimator, is_flow, sampler),
-        centre=per_parameter(inner.mean_0),
-        spread=np.maximum(per_parameter(inner.std_0), 1e-20),
-        start_mean=per_parameter(inner.mean_base),
-        start_std=per_parameter(inner.std_base),
+        centre=per_parameter("mean_0", default=0.0),
+        spread=np.maximum(per_parameter("std_0", default=1.0), 1e-20),
+        start_mean=per_parameter("mean_base", "mean_t", default=0.0),
+        start_std=per_parameter("std_base", "std_t", default=1.0),
     )
 
 
 def _table(estimator: Any, is_flow: bool, sampler: str) -> Grid:
     # The SDE of a flow is singular at t = 1, and sbi holds it still until a little after.
-    start = (
-        _unmasked(estimator).effective_t_max if is_flow and sampler == "sde" else estimator.t_max
-    )
+    held = getattr(_unmasked(estimator), "effective_t_max", 0.99)
+    start = held if is_flow and sampler == "sde" else estimator.t_max
     # Dense at both ends, by arithmetic that every machine rounds alike: this is fingerprinted.
     rising = np.square(np.square(np.arange(2049) / 2048))
     times = estimator.t_min + (start - estimator.t_min) * rising[::-1] / (rising + rising[::-1])
@@ -99,6 +110,8 @@ def _tuned(common: Recipe, estimator: Any) -> Recipe | None:
         "embedding": embedding.settings,
         "gaussian_baseline": bool(getattr(estimator, "gaussian_baseline", False)),
     }
+    if not hasattr(estimator, "mean_0"):
+        settings["unscaled"] = True
     arrays = {
         **common.arrays,
         **nest("embedding", embedding.arrays),
@@ -115,9 +128,10 @@ def _tuned(common: Recipe, estimator: Any) -> Recipe | None:
 
 def _is_default(net: Any) -> bool:
     return (
-        type(net) is nets.VectorFieldMLP
+        type(net) is releases.VectorFieldMLP
         and type(net.activation) is torch.nn.GELU
-        and type(net.time_emb) in (nets.SinusoidalTimeEmbedding, nets.RandomFourierTimeEmbedding)
+        and type(net.time_emb)
+        in (releases.SinusoidalTimeEmbedding, releases.RandomFourierTimeEmbedding)
         and net.layer_norm
         and net.skip_connections
         and len(net.layers) > 0
@@ -145,7 +159,7 @@ def _weights(net: Any) -> Arrays:
 def _waves(embedding: Any) -> tuple[Array, Array]:
     """Frequencies and phases that make each feature of the time embedding a sine."""
     phases = [0, np.pi / 2]
-    if type(embedding) is nets.SinusoidalTimeEmbedding:
+    if type(embedding) is releases.SinusoidalTimeEmbedding:
         frequency = to_numpy(embedding.div_term)
         return np.repeat(frequency, 2), np.tile(phases, len(frequency))
     frequency = 2 * np.pi * to_numpy(embedding.W)

@@ -28,7 +28,7 @@ def describe(posterior: Any) -> Recipe | None:
         kind = _kind(estimator)
     elif runtime.samples_like(posterior, VIPosterior):
         estimator = _amortised(posterior)
-        flow, kind = estimator._flow, "vi"
+        flow, kind = getattr(estimator, "_flow", estimator), "vi"
     else:
         return None
     dim = flow.input_shape.numel()
@@ -46,11 +46,13 @@ def describe(posterior: Any) -> Recipe | None:
 
 
 def _amortised(posterior: Any) -> Any:
-    if posterior._mode != "amortized":
-        state = "was fitted to one x" if posterior._mode else "has not been trained"
+    if getattr(posterior, "_mode", None) != "amortized":
+        state = (
+            "was fitted to one x" if posterior._trained_on is not None else "has not been trained"
+        )
         raise InputError(
             f"This variational posterior {state}, and calibration needs a posterior for every x. "
-            'Call its train_amortized(), or build it with sample_with="mcmc".'
+            'Call its train_amortized() (from sbi 0.26), or build it with sample_with="mcmc".'
         )
     return posterior._amortized_q
 
@@ -58,16 +60,22 @@ def _amortised(posterior: Any) -> Any:
 def _kind(estimator: Any) -> str:
     if isinstance(estimator, MixedDensityEstimator):
         return "mnpe"
-    return {"ZukoFlow": "zuko", "NFlowsFlow": "nflows"}.get(type(estimator).__name__, "npe")
+    # Before sbi 0.25, flow matching is a density estimator like any other.
+    kinds = {"ZukoFlow": "zuko", "NFlowsFlow": "nflows", "FlowMatchingEstimator": "fmpe"}
+    return kinds.get(type(estimator).__name__, "npe")
 
 
 def _categories(estimator: Any) -> list[Array]:
     """The values that each discrete parameter can take. sbi puts these columns last."""
     if not isinstance(estimator, MixedDensityEstimator):
         return []
-    return [
-        runtime.to_numpy(seen) for seen in estimator.discrete_net.net.categorical_values_per_var
-    ]
+    net = estimator.discrete_net.net
+    if hasattr(net, "categorical_values_per_var"):
+        return [runtime.to_numpy(seen) for seen in net.categorical_values_per_var]
+    # Earlier releases pad each parameter's values to one length; sbi 0.25 numbers them from 0.
+    real = runtime.to_numpy(net.mask).astype(bool)
+    values = getattr(net, "values_lookup", torch.arange(real.shape[1]).expand(real.shape))
+    return [row[used] for row, used in zip(runtime.to_numpy(values), real, strict=True)]
 
 
 @dataclass(frozen=True)

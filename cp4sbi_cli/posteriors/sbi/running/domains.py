@@ -10,10 +10,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from sbi.neural_nets.estimators import MixtureDensityEstimator, ZukoFlow
-from sbi.utils.sbiutils import CallableTransform
+from sbi.neural_nets.estimators import ZukoFlow
 from torch import Tensor
+from torch.distributions import AffineTransform
 from zuko.distributions import BoxUniform
+
+from cp4sbi_cli.posteriors.sbi.releases import CallableTransform, MixtureDensityEstimator
 
 _Test = Callable[[Tensor], Tensor]  # θ (…, d) → (…, d) whether each value is in range
 
@@ -26,13 +28,16 @@ def keep_to_domains(estimator: Any) -> None:
 
 
 def _domain(module: Any) -> _Test | None:
-    if type(module) is MixtureDensityEstimator and module._prior_transform is not None:
-        return partial(_comes_back, module._prior_transform)
+    if type(module) is MixtureDensityEstimator:
+        link = getattr(module, "_prior_transform", None)
+        return None if link is None else partial(_comes_back, link)
     if type(module) is not ZukoFlow:
         return None
     if getattr(module.net.base, "f", None) is BoxUniform:
-        # sbi never rescales θ for circular flows, so it is the angle itself.
-        return lambda theta: theta.abs() <= math.pi
+        # Early releases of sbi standardise θ first; later ones take it for the angle itself.
+        first = next(iter(getattr(module.net.transform, "transforms", [None])))
+        scaled = getattr(first, "f", None) is AffineTransform
+        return lambda theta: (first()(theta) if scaled else theta).abs() <= math.pi
     links = (part for part in module.net.modules() if type(part) is CallableTransform)
     return next((partial(_comes_back, link.transform) for link in links), None)
 

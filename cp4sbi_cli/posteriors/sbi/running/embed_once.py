@@ -14,9 +14,9 @@ from sbi.neural_nets.estimators.score_estimator import (
     VPScoreEstimator,
 )
 from sbi.neural_nets.ratio_estimators import RatioEstimator
-from sbi.samplers.vi.vi_utils import TransformedConditionalZukoFlow
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.posteriors.sbi import releases
 from cp4sbi_cli.posteriors.sbi.running.runtime import silently, to_numpy, to_torch
 
 FIELD_ESTIMATORS = (VEScoreEstimator, VPScoreEstimator, SubVPScoreEstimator, FlowMatchingEstimator)
@@ -27,14 +27,14 @@ _USUAL = (["_embedding_net"], ["_condition_shape"])
 _PLACES: dict[type, tuple[list[str], list[str]]] = {
     **dict.fromkeys(FIELD_ESTIMATORS, _USUAL),
     estimators.ZukoFlow: _USUAL,
-    estimators.MixtureDensityEstimator: _USUAL,
+    releases.MixtureDensityEstimator: _USUAL,
     estimators.NFlowsFlow: (["net._embedding_net"], ["_condition_shape"]),
     MixedDensityEstimator: (
         ["condition_embedding", "discrete_net.net.embedding_net"],
         ["_condition_shape", "discrete_net._condition_shape"],
     ),
     RatioEstimator: (["embedding_net_x"], ["_condition_shape", "x_shape"]),
-    TransformedConditionalZukoFlow: (["_flow._embedding_net"], ["_flow._condition_shape"]),
+    releases.LinkedFlow: (["_flow._embedding_net"], ["_flow._condition_shape"]),
 }
 
 
@@ -45,7 +45,10 @@ class EmbedOnce:
         self.device = device
         self.rest = copy.deepcopy(estimator).to(device).eval()
         places, self._shapes = _PLACES.get(type(estimator), ([], []))
-        networks = {attrgetter(place)(self.rest) for place in places}
+        try:
+            networks = {attrgetter(place)(self.rest) for place in places}
+        except AttributeError:  # an early release of sbi, which keeps it elsewhere
+            networks = set()
         if len(networks) != 1:
             places, self._shapes, networks = [], [], {torch.nn.Identity()}
         (self._embed,) = networks

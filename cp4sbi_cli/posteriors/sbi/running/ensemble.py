@@ -115,7 +115,10 @@ def build(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> MixtureP
     steps = max(defaults, default=None)
     if len(defaults) > 1:
         members = _members(recipe, info, replace(options, steps=steps))
-    return MixturePosterior(replace(info, steps=steps), members, recipe.arrays["weights"])
+    sampler = max(member.info.sampler for member in members)
+    return MixturePosterior(
+        replace(info, steps=steps, sampler=sampler), members, recipe.arrays["weights"]
+    )
 
 
 def _members(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> list[Posterior]:

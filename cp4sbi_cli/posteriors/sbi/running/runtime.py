@@ -59,7 +59,9 @@ def seeded(rng: np.random.Generator, device: torch.device) -> Iterator[None]:
     """Run silently, with every global generator seeded from `rng` and put back afterwards."""
     seed = int(rng.integers(2**63))
     devices = [] if device.type == "cpu" else [device]
-    with silently(), torch.random.fork_rng(devices, device_type=device.type):
+    # Before torch 2.1 there is no such argument, and a device is CUDA.
+    kind: dict[str, Any] = {} if device.type in ("cpu", "cuda") else {"device_type": device.type}
+    with silently(), torch.random.fork_rng(devices, **kind):
         numpy_state, python_state = np.random.get_state(), random.getstate()  # noqa: NPY002
         (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
         np.random.seed(divmod(seed, 2**32))  # noqa: NPY002

@@ -11,7 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.posteriors.protocol import SAMPLER
 
+# From here on every float32 is a whole number, whether or not the parameter is a count.
+ALL_WHOLE = 2**23
 _FEWEST_PARTICLES = 1000
 _MOST_PARTICLES = 4000
 _FEWEST_SURVIVORS = 10
@@ -40,19 +43,24 @@ class _Particles:
     jump_share: float = 0.5  # of the proposals, those that come from a fitted normal
 
 
-def temper(target: Target, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def temper(
+    target: Target, n: int, rng: np.random.Generator, sampler: int = SAMPLER
+) -> tuple[Array, Array]:
     """Draws (n, d) and their unnormalised log-densities (n,); NaN if the target is out of reach."""
     runs = max(-(-n // _MOST_PARTICLES), 1)
     size = max(-(-n // runs), _FEWEST_PARTICLES)
-    found = [_run(target, size, rng) for _ in range(runs)]
+    found = [_run(target, size, rng, sampler) for _ in range(runs)]
     chosen = rng.permutation(runs * size)[:n]
     theta = np.concatenate([particles.theta for particles in found])
     return theta[chosen], np.concatenate([p.terms.sum(axis=1) for p in found])[chosen]
 
 
-def _run(target: Target, size: int, rng: np.random.Generator) -> _Particles:
+def _run(target: Target, size: int, rng: np.random.Generator, sampler: int) -> _Particles:
     theta = target.from_prior(size, rng)
-    particles = _Particles(theta, target.log_terms(theta), (theta == np.round(theta)).all(axis=0))
+    discrete = (theta == np.round(theta)).all(axis=0)
+    if sampler > 1:
+        discrete &= np.median(np.abs(theta), axis=0) < ALL_WHOLE
+    particles = _Particles(theta, target.log_terms(theta), discrete)
     reachable = np.isfinite(particles.terms[:, 1]).sum() >= _FEWEST_SURVIVORS
     beta = 0.0
     for _ in range(_MOST_STAGES if reachable else 0):

@@ -16,6 +16,7 @@ from sbi_kinds import (
     hushed,
     loaded,
     sbi_draws,
+    sbi_potential,
     trained,
 )
 from scipy import stats
@@ -31,12 +32,6 @@ CONTINUOUS = ["made", "zuko", "zuko-circular", "zuko-bounded", "mdn-bounded", "v
 
 def drawn(posterior, n, x=X):
     return draw(posterior.given(x), posterior.info.prior, n, np.random.default_rng(0))
-
-
-def sbi_potential(posterior, theta, x=X):
-    with hushed():
-        values = posterior.potential(torch.tensor(theta).float(), x=torch.tensor(x))
-    return values.numpy().astype(float).ravel()
 
 
 @pytest.mark.parametrize("name", [*CONTINUOUS, "mnpe"])
