@@ -34,7 +34,11 @@ class ReadFlags:
     axes: Annotated[Axes | None, _option("--axes", "Axis order of θ and x.")] = None
     draws_axes: Annotated[
         str | None,
-        _option("--draws-axes", "Axis order of draws: N rows, S draws, D parameters.", "NSD"),
+        _option(
+            "--draws-axes",
+            "Axis order of draws: N rows, S draws, D parameters; SSD for a chain.",
+            "NSD",
+        ),
     ] = None
     reference_axes: Annotated[
         str | None, _option("--reference-axes", "The same, for reference draws.", "NSD")

@@ -54,8 +54,9 @@ def group_columns(
     arrays = [node for name in names if isinstance(node := group.children[name], Variable)]
     if not arrays or len(arrays) != len(names) or any(isinstance(a.values, Table) for a in arrays):
         return None
-    mirrored = arrays[0].major == "columns"
-    for step in (-1, 1) if mirrored and len({squeezed(a.shape) for a in arrays}) > 1 else (1, -1):
+    # MATLAB's elements come first. Draws of one shape stay as they are stored, for --draws-axes.
+    mirrored = arrays[0].major == "columns" and (rank == 1 or len({a.shape for a in arrays}) > 1)
+    for step in (-1, 1) if mirrored else (1, -1):
         cells = _cells([array.shape[::step] for array in arrays], rank, vectors)
         if cells is not None:
             break

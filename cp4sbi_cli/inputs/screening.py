@@ -183,7 +183,7 @@ def _blocks(rows: Rows) -> Iterator[Block]:
 
 def _missing(x: Array, nan_padding: bool) -> Array:
     """(B, m) → (B,). Even where NaN is padding, a row of nothing else has no data."""
-    return np.isnan(x).all(axis=1) if nan_padding and x.size else np.isnan(x).any(axis=1)
+    return (np.all if nan_padding and x.size else np.any)(np.isnan(x), axis=1)
 
 
 def _check_theta(rows: Rows, block: Block, bad: Array, why: str) -> None:

@@ -42,11 +42,12 @@ class SetChecks:
                 f"x is all zeros in the last {padding:,} rows of the simulations (from row "
                 f"{self._info.n - padding}), as in a file that was never filled. Remove them."
             )
-        blank = self._blank[: self._info.n - padding]
-        if blank.any() and self._continuous(np.flatnonzero(~self._zero)):
+        end = self._info.n - padding
+        blank = self._blank[:end] & self._continuous(np.flatnonzero(~self._zero))
+        if (unfilled := blank | _improbable_run(self._zero[:end])).any():
             yield (
-                f"θ and x are all zeros in {blank.sum():,} of the simulations (the first is row "
-                f"{blank.argmax()}), as in rows that were never filled. Remove them."
+                f"x is all zeros in {unfilled.sum():,} of the simulations (the first is row "
+                f"{unfilled.argmax()}), as in rows that were never filled. Remove them."
             )
 
     def sample(self) -> Iterator[str]:
@@ -94,6 +95,17 @@ class SetChecks:
                 f"differ by {max(gaps):.2f}). Coverage will hold for θ drawn like these rows, "
                 "not for the prior."
             )
+
+
+def _improbable_run(marked: Array) -> Array:
+    """(n,) → (n,) the longest run of marked rows, if the others' share cannot explain it."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+    run = np.zeros_like(marked)
+    if len(edges):
+        start, stop = edges[np.diff(edges).argmax()]
+        share = (marked.sum() - (stop - start) + 1) / (len(marked) - (stop - start) + 1)
+        run[start:stop] = len(marked) * share ** (stop - start) < _FALSE_ALARM
+    return run
 
 
 def _largest_gap(levels: Array) -> float:

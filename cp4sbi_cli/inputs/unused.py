@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from cp4sbi_cli.errors import log
 from cp4sbi_cli.inputs.columns import label_columns
 from cp4sbi_cli.inputs.fields import Field
-from cp4sbi_cli.inputs.names import listed
+from cp4sbi_cli.inputs.names import listed, locate
 from cp4sbi_cli.inputs.pairing import Found
 from cp4sbi_cli.inputs.parts import Part
 from cp4sbi_cli.inputs.request import Request
@@ -21,9 +21,10 @@ def report_unused(files: Iterable[tuple[Found, Part]], request: Request) -> None
     notes: dict[tuple[str, bool], list[Place]] = defaultdict(list)
     for found, part in files:
         fields = [*part.fields.values(), *(each.field for each in part.weights.values())]
-        read = [field.variable.original for field in fields] + [*found.variables.values()]
+        read = [field.variable.original for field in fields]
+        places = {place for variable in read for place in variable.members or [variable.place]}
         for root in found.roots:
-            if keys := [node.place.key or "its array" for node in _arrays(root, read)]:
+            if keys := [node.place.key or "its array" for node in _arrays(root, places, read)]:
                 notes[f"not using {listed(keys, _MOST_NAMED)}.", False].append(root.place)
         for table, names in _columns(fields):
             text = f"not using the columns {listed(names, _MOST_NAMED)}."
@@ -32,6 +33,12 @@ def report_unused(files: Iterable[tuple[Found, Part]], request: Request) -> None
             if doubt := guessed and not set(names) <= label_columns(table):
                 text += " --theta-columns and --x-columns choose others."
             notes[text, doubt].append(table.place)
+        # Of θ in the other roles, the screening knows what the posterior models.
+        own = part.fields.get("theta" if request.role == "points" else "reference_draws")
+        if own and own.names and (known := locate(request.expected.names, own.names)):
+            extra = [name for i, name in enumerate(own.names) if i not in known]
+            if extra:
+                notes[f"not using the columns {listed(extra)}.", False].append(own.variable.place)
     for (text, doubt), (first, *others) in notes.items():
         more = f" (and {len(others):,} more)" if others else ""
         (log.warning if doubt else log.info)(f"{first}{more}: {text}")
@@ -41,13 +48,8 @@ def _places_of_rows(part: Part) -> set[Place]:
     return {field.variable.place for kind, field in part.fields.items() if kind in ("theta", "x")}
 
 
-def _arrays(node: Node, read: list[Variable]) -> Iterator[Node]:
+def _arrays(node: Node, places: set[Place], read: list[Variable]) -> Iterator[Node]:
     """The nodes of which nothing is read. Such a group is named whole, and never opened."""
-    places = {place for variable in read for place in variable.members or [variable.place]}
-    return _outside(node, places, read)
-
-
-def _outside(node: Node, places: set[Place], read: list[Variable]) -> Iterator[Node]:
     file, key = node.place.file, node.place.key
     if node.place in places:
         return
@@ -55,7 +57,7 @@ def _outside(node: Node, places: set[Place], read: list[Variable]) -> Iterator[N
         place.file == file and place.key.startswith(f"{key}/") for place in places
     ):
         for child in node.children.values():
-            yield from _outside(child, places, read)
+            yield from _arrays(child, places, read)
     elif not (isinstance(node, Labels) and any(node.texts == each.names for each in read)):
         yield node
 

@@ -177,7 +177,7 @@ def file_tag(file: str) -> tuple[str, ...]:
 
 
 def _file_words(file: str) -> list[str]:
-    words = []
+    words: list[str] = []
     for word in re.findall(r"\d+|[^\W\d_]+", stem(file).casefold()):
         joined = None if word in ALIASES["x"] else _JOINED.fullmatch(word)
         words += filter(None, joined.groups()) if joined else [word]

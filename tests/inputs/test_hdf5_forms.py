@@ -146,6 +146,8 @@ def test_matlab(tmp_path):
     assert_array_equal(read(path, expected=STORED)[1].draws, DRAWS)
     struct = {"params": {"mass": THETA[:, :1], "angle": THETA[:, 1:]}, "data": X}
     assert assert_usual(write_mat(path, struct)).names == ("mass", "angle")
+    vector = {"theta": {"beta": THETA}, "x": X}
+    assert assert_usual(write_mat(path, vector)).names == ("beta[0]", "beta[1]")
 
 
 def test_matlab_images_and_squares(tmp_path):

@@ -205,3 +205,17 @@ def test_the_standard_layout_has_nothing_to_say(tmp_path, stored):
     with messages() as said:
         read(write_h5(tmp_path / "sims.h5", arrays), expected=Expected(draws=stored))
     assert said == []
+
+
+def test_what_was_found_and_then_left_is_named():
+    numbers = Numbers()
+    arrays = {"x": numbers(N, 2), "draws_log_prob": numbers(N, S), "theta_log_prob": numbers(N)}
+    source = arrays | {"draws": records("abc", numbers(N, S, 3))}
+    assert_accounted(
+        source, arrays, "observations", Expected(2, (2,), ("a", "b"), None, True, "float64")
+    )
+    with messages() as said:
+        read(
+            {"theta": numbers(N, 3), "names": list("abc")}, "points", Expected(2, names=("a", "b"))
+        )
+    assert said == ["the arrays: /theta: not using the columns c."]

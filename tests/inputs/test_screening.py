@@ -151,3 +151,6 @@ def test_unfilled_rows_in_the_middle():
     theta[100:103], x[100:103] = 0, 0
     (caveat,) = screen(theta, x, prior=None).caveats
     assert "all zeros in 3 of the simulations (the first is row 100)" in caveat
+    theta, x = simulate()
+    x[200:220] = 0
+    assert "all zeros in 20 of the simulations" in screen(theta, x).caveats[0]
