@@ -13,7 +13,7 @@ from cp4sbi_cli.scores.protocol import ScoreFunction
 from cp4sbi_cli.scores.whitening import Whitening
 
 _ANCHORS, _ACROSS, _ALONG_AXES = 64, 96, 48
-# Above two dimensions a guess is far from every mode, and must first go some way downhill.
+# A guess that is far from every mode shows its valley only after some way downhill.
 _ROLLED, _FIRST_STEPS = 16, 2
 _MOST_VALLEYS, _MOST_STEPS = 8, 20
 _LADDER = 2.0 ** np.arange(-6, 2)
@@ -28,16 +28,17 @@ class Scout:
     draw_scores: Array  # (M,)
     low: Array  # (k,) a finite box to look in
     high: Array  # (k,)
+    thorough: bool
 
     def look(self, guesses: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Scored points: the guesses, others across the box, and the floors of their valleys."""
-        k, whitening = len(self.low), Whitening.of(self.draws)
+        whitening = Whitening.of(self.draws)
         good = np.argsort(self.draw_scores)[: len(self.draws) // 2 + 1]
         good = good[:: -(-len(good) // _ANCHORS)]
         anchors = self.draws[good]
         points = np.clip(np.vstack([self._spread(anchors[0], rng), guesses]), self.low, self.high)
         scores = self.score(points)
-        if k > 2:
+        if self.thorough:
             rolled = self._descend(points[:_ROLLED], scores[:_ROLLED], whitening, _FIRST_STEPS)
             points[:_ROLLED], scores[:_ROLLED] = rolled
         points, scores = points[scores < np.inf], scores[scores < np.inf]

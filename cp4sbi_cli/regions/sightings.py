@@ -5,6 +5,7 @@ draw is near, and whether a search has left such a part out.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,10 @@ class Sightings:
         theta, mean, spread = (arrays[name][:, columns] for name in ("theta", "mean", "spread"))
         return cls(theta, mean, spread, arrays["excess"][:, recipe.targets.index(target)])
 
+    @property
+    def any_strays(self) -> bool:
+        return bool((self._distances > _STRAY).any())
+
     def guesses(self, draws: Array, n: int) -> Array:
         """(≤ 4n, k) places for the θ of a row with these draws.
 
@@ -49,7 +54,7 @@ class Sightings:
         as they are and in units of the spread.
         """
         alike = self._alike(draws)
-        strays = alike[self._distances()[alike] > _STRAY][:n]
+        strays = alike[self._distances[alike] > _STRAY][:n]
         offsets = self.theta[strays] - self.mean[strays]
         scaled = offsets / self.spread[strays] * draws.std(axis=0)
         moved = draws.mean(axis=0) + np.concatenate([offsets, scaled])
@@ -57,7 +62,7 @@ class Sightings:
 
     def show_a_miss(self, draws: Array, excess: float, found: Array) -> bool:
         """Whether like rows had θ that scored within `excess`, yet lay far beyond all `found`."""
-        distances = self._distances()
+        distances = self._distances
         far = (self.excess <= excess) & (distances > _STRAY)
         if far.sum() < _FEWEST_MISSED:
             return False
@@ -66,6 +71,7 @@ class Sightings:
         missed = (far & (distances > _BEYOND * reach))[alike]
         return bool(missed.sum() >= max(_MISSED_SHARE * len(alike), _FEWEST_MISSED))
 
+    @cached_property
     def _distances(self) -> Array:
         """(n,) of θ from the mean, in standard deviations; 0 on an axis without spread."""
         spread = np.where(self.spread > 0, self.spread, np.inf)

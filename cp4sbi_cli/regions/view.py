@@ -137,7 +137,8 @@ class View:
         low, high = self.interior
         ends = np.clip([span.min(axis=0), span.max(axis=0)], low, high)
         low, high = np.where(np.isfinite([low, high]), [low, high], ends)
-        scout = Scout(self.score, draws, self.seen.draw_scores, low, high)
+        thorough = self.sightings is None or self.sightings.any_strays
+        scout = Scout(self.score, draws, self.seen.draw_scores, low, high, thorough)
         try:
             # The draws make each row's search its own; the box is covered alike for all.
             return scout.look(guesses, np.random.default_rng(0))

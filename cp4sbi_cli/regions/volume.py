@@ -138,7 +138,7 @@ def _sample(
     k = proposal.view.dim
     clouds: tuple[Cloud, ...] = ()
     # Enough at once that stopping on a luckily small standard error does no harm.
-    size, used = 768 if precision < 0.01 else 512 if precision < 0.03 else 64, 0
+    size, used = 512 if precision < 0.03 else 64, 0
     most = _MOST_POINTS * min(default_precision(k) / precision, 1) ** 2 * min(20 / k, 1)
     while True:
         clouds += (proposal.cloud(spread_uniforms(SETS, size, k, rng), cutoff),)

@@ -27,8 +27,9 @@ _WORTHWHILE, _FLAT = 0.04, 0.35
 _NEIGHBOURS = 8
 # Draws with over this kurtosis are split into a core and what lies this many sd out.
 _HEAVY, _CORE = 4.0, 1.5
-# The share of their draws that two kernels have in common across a cut.
-_SEAM = 0.025
+# The share of their draws that two kernels have in common across a cut, and how many
+# variances apart they then are.
+_SEAM, _SEAM_SQUARES = 0.025, 12.0
 _VALUES_AT_ONCE, _MOST_VALUES = 2**16, 2**23
 
 
@@ -74,6 +75,7 @@ class _Draws:
         gaps = ordered[:, 1:] - ordered[:, :-1]
         # Collinear columns keep a width just above rounding error.
         least = 1e-14 * (ordered[:, -1] - ordered[:, 0]) ** 2
+        groups = _groups(draws, ordered if gaps.all() else map(np.unique, ordered))
         if not gaps.all():
             # A kernel on one value of a discrete column is as high as that value's probability.
             steps = np.where(gaps > 0, gaps, np.inf).min(axis=1)
@@ -81,9 +83,12 @@ class _Draws:
             least += np.where(steps < np.inf, steps**2 / (2 * math.pi), hair)
             keys = (draws * (whitening.matrix @ np.sqrt(np.arange(k) + math.pi))).sum(axis=1)
             _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
-            novelty = 1 / counts[which]
+            # Repeats on a lattice are evidence; elsewhere they are a sampler that stood still.
+            if ((gaps > 1.5 * steps[:, None]).sum(axis=1) > (gaps > 0).sum(axis=1) / 2).any():
+                novelty = 1 / counts[which]
+            elif len(counts) <= _MOST_KERNELS:
+                groups = np.eye(len(counts))[:, which]
         floor = (whitening.matrix.T * least) @ whitening.matrix
-        groups = _groups(draws, ordered if gaps.all() else map(np.unique, ordered))
         return cls(lifted, novelty, floor, np.linalg.inv(whitening.matrix).T, groups)
 
     @functools.cached_property
@@ -106,7 +111,7 @@ class _Kernels:
         k, masses = len(floor), moments[:, -1, -1]
         moments = moments / masses[:, None, None]
         means = moments[:, :k, k:]
-        covariances = moments[:, :k, :k] - means * means.mT + floor
+        covariances = moments[:, :k, :k] - means * means.swapaxes(1, 2) + floor
         if sizes.min() < 20 * (k + 1):
             # A few draws show no shape, so they borrow that of the best-known kernel.
             borrowed = np.exp(-2 * sizes / (k + 1)) if len(sizes) > 1 else np.zeros(1)
@@ -117,7 +122,7 @@ class _Kernels:
     def shaped(cls, masses: Array, means: Array, covariances: Array, sizes: Array) -> "_Kernels":
         variances, axes = np.linalg.eigh(covariances)
         spreads = np.sqrt(np.maximum(variances, 1e-14))
-        whiteners = axes.mT / spreads[:, :, None]
+        whiteners = axes.swapaxes(1, 2) / spreads[:, :, None]
         maps = np.concatenate([whiteners, -whiteners @ means[:, :, None]], axis=2)
         log_peaks = np.log(masses / masses.sum()) - np.log(spreads).sum(axis=1)
         return cls(means, covariances, sizes, maps, log_peaks)
@@ -176,9 +181,12 @@ def _fit(draws: _Draws) -> _Kernels:
 def _blended(kernels: _Kernels, shares: Array) -> _Kernels:
     """Each widened towards those that it shares draws with, so that no dip is left at a cut."""
     masses = shares.sum(axis=1)
-    overlaps = np.minimum(shares @ shares.T / masses[:, None], _SEAM)
     apart = kernels.means - kernels.means[:, None]
-    covariances = kernels.covariances + (apart.mT * overlaps[:, None]) @ apart
+    squares = np.square(apart @ kernels.maps[:, :, :-1].swapaxes(1, 2)).sum(axis=2)
+    # A narrow kernel at a hard edge must stay narrow beside wide ones.
+    most = _SEAM / np.maximum(squares / _SEAM_SQUARES, 1)
+    overlaps = np.minimum(shares @ shares.T / masses[:, None], most)
+    covariances = kernels.covariances + (apart.swapaxes(1, 2) * overlaps[:, None]) @ apart
     return _Kernels.shaped(masses, kernels.means, covariances, kernels.sizes)
 
 
@@ -187,7 +195,7 @@ def _step(draws: _Draws, shares: Array) -> tuple[_Kernels, Array, float]:
     side = len(draws.lifted)
     moments = (shares @ draws.products.T).reshape(-1, side, side)
     kernels = _Kernels.of(moments, shares @ draws.novelty, draws.floor)
-    forms = -0.5 * kernels.maps.mT @ kernels.maps
+    forms = -0.5 * kernels.maps.swapaxes(1, 2) @ kernels.maps
     forms[:, -1, -1] += kernels.log_peaks
     terms = forms.reshape(len(forms), -1) @ draws.products
     return kernels, terms, float(_normalise(terms).mean())
@@ -215,9 +223,9 @@ def _cuts(
     squares = along * along
     weighted = squares * weights[:, None]
     variance = weighted.sum(axis=2).astype(np.float64) + 1e-30
-    thirds = (weighted @ z.mT) / variance[:, :, None]
+    thirds = (weighted @ z.swapaxes(1, 2)) / variance[:, :, None]
     skew = (thirds * directions).sum(axis=2) ** 2 / variance
-    kurtosis = np.vecdot(weighted, squares) / variance**2
+    kurtosis = np.einsum("cdn,cdn->cd", weighted, squares) / variance**2
     bend = np.maximum(np.square(thirds).sum(axis=2) - skew, 0)
     # Two separate modes take this to 0, which the logarithm shows even in a few draws.
     peakedness = np.maximum(kurtosis - skew - 1, 1e-6) / 2
@@ -235,12 +243,9 @@ def _directions(axes: Array, covariances: Array, maps: Array) -> Array:
     """(K, ·, k) unit vectors in each kernel's standard coordinates."""
     if len(axes) == 1:
         return np.ones((len(maps), 1, 1))
-    own = _unit(axes @ covariances @ maps[:, :, :-1].mT)
-    return np.concatenate([own, np.linalg.eigh(own.mT @ own)[1].mT], axis=1)
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.sqrt(np.vecdot(vectors, vectors))[..., None]
+    own = axes @ covariances @ maps[:, :, :-1].swapaxes(1, 2)
+    own /= np.linalg.norm(own, axis=2, keepdims=True)
+    return np.concatenate([own, np.linalg.eigh(own.swapaxes(1, 2) @ own)[1].swapaxes(1, 2)], axis=1)
 
 
 def _each(maps: Array, lifted: Array) -> Array:

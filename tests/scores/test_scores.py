@@ -7,11 +7,12 @@ from cp4sbi_cli.scores.protocol import Evidence
 from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
 from cp4sbi_cli.scores.table import SCORES
 
-SAMPLE_BASED = ["kde", "symmetric", "quantile", "pcp"]
+SAMPLE_BASED = ["kde", "kde-adaptive", "symmetric", "quantile", "pcp"]
 
 
 def fitted(name, draws, **options):
-    return SCORES[name](Evidence(np.zeros(1), draws, **options))
+    name, _, bandwidth = name.partition("-")
+    return SCORES[name](Evidence(np.zeros(1), draws, bandwidth=bandwidth or "scott", **options))
 
 
 def correlated(n, dim, seed=0):
@@ -49,7 +50,7 @@ def test_pcp_is_the_standardised_distance_to_the_nearest_draw():
 def test_units_do_not_matter(name):
     draws, points = correlated(400, 2), correlated(50, 2, seed=1)
     units = np.array([1e-9, 1e3])
-    shift = np.log(units).sum() if name == "kde" else 0
+    shift = np.log(units).sum() if "kde" in name else 0
     scaled = fitted(name, draws * units)(points * units)
     np.testing.assert_allclose(scaled - shift, fitted(name, draws)(points), atol=1e-4)
 

@@ -21,7 +21,7 @@ from cp4sbi_cli.regions.sampling import posterior_samples, uniform_samples
 from cp4sbi_cli.regions.sightings import Sightings
 from cp4sbi_cli.regions.typicality import Typicality
 from cp4sbi_cli.regions.view import View
-from cp4sbi_cli.results.regions import join_padded, level_group
+from cp4sbi_cli.results.region_arrays import join_padded, level_group
 from cp4sbi_cli.scores.summaries import Scored
 from cp4sbi_cli.scores.targets import JOINT, Target
 
@@ -62,7 +62,7 @@ class RegionTask:
     def _target(self, target: Target, rows: list[Row], table: Scored) -> Arrays:
         rule, alphas = self.rules[target.name], self.plan.alphas
         calibrated = np.column_stack([cutoffs(rule, table, alpha) for alpha in alphas])
-        raw = np.column_stack([own_cutoffs(table, alpha) for alpha in alphas])
+        raw = np.column_stack([_own_cutoffs(table, alpha) for alpha in alphas])
         each = [self._row(target, *one) for one in zip(rows, calibrated, raw, strict=True)]
         arrays = join_padded([{name: np.asarray(a)[None] for name, a in r.items()} for r in each])
         arrays[f"{target.group}/leaf"] = leaf_of(rule, table)
@@ -74,7 +74,7 @@ class RegionTask:
 
     def _row(self, target: Target, row: Row, calibrated: Array, raw: Array) -> Arrays:
         plan, levels = self.plan, len(calibrated)
-        regions = regions_of(self.scorer, row, target, np.r_[calibrated, raw], self.sightings)
+        regions = _regions_of(self.scorer, row, target, np.r_[calibrated, raw], self.sightings)
         view, extents = regions[0].view, plan.volume and plan.extents
         shared, asked = self._asked(target, row, view)
         missed = [False] * levels
@@ -134,16 +134,16 @@ def view_of(scorer: Scorer, row: Row, target: Target, sightings: Arrays) -> View
     return View(seen, *scorer.bounds(target), recipe.normalised, target.score, own)
 
 
-def regions_of(
-    scorer: Scorer, row: Row, target: Target, values: Array, sightings: Arrays | None = None
+def _regions_of(
+    scorer: Scorer, row: Row, target: Target, values: Array, sightings: Arrays
 ) -> list[Region]:
     """A row's regions for these cutoffs. Their randomness is keyed by x, like its draws."""
-    view = view_of(scorer, row, target, sightings or {})
+    view = view_of(scorer, row, target, sightings)
     seed = int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
     return [Region(view, float(cutoff), seed) for cutoff in values]
 
 
-def own_cutoffs(table: Scored, alpha: float) -> Array:
+def _own_cutoffs(table: Scored, alpha: float) -> Array:
     """(N,) before calibration; NaN where the draws are too few for α."""
     try:
         return raw_cutoffs(table, alpha)
