@@ -9,6 +9,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.intervals import edge_between
+from cp4sbi_cli.regions.islands import hill_between
 from cp4sbi_cli.regions.view import View
 from cp4sbi_cli.scores.whitening import column_scales
 
@@ -26,11 +27,13 @@ def push_outwards(view: View, cutoff: float, inside: Array) -> Array:
     scale = column_scales(inside)[0]
     unit = max(float(np.ptp(view.score(inside[:256]))), 1e-12)
     nearby = inside[:: len(inside) // _NEARBY + 1]
+    outermost = inside[np.r_[inside.argmin(axis=0), inside.argmax(axis=0)]]
+    solid = not hill_between(view.score, inside.mean(axis=0), outermost, cutoff).any()
     starts, reached = [], []
     for direction in np.vstack([np.eye(view.dim), -np.eye(view.dim)]):
         for start in _starts(view, cutoff, inside, inside @ (direction / scale)):
             starts.append(start)
-            local = _local_scale(start, nearby, scale)
+            local = scale if solid else _local_scale(start, nearby, scale)
             for _ in range(_CLIMBS):
                 last, start = start, _climb(view, cutoff, start, direction, local, unit)
                 if (start - last) @ (direction / local) < 1.5:

@@ -8,10 +8,16 @@ import pytest
 from region_kit import ball, ellipsoid, modes, view_of
 from scipy import stats
 
+from cp4sbi_cli.regions.estimate import SETS, UNKNOWN
+from cp4sbi_cli.regions.extent import push_outwards
 from cp4sbi_cli.regions.grid import outline
+from cp4sbi_cli.regions.mixture import Mixture
+from cp4sbi_cli.regions.proposal import Proposal, spread_uniforms
 from cp4sbi_cli.regions.region import Region
 from cp4sbi_cli.regions.sampling import uniform_samples
 from cp4sbi_cli.regions.sightings import Sightings
+from cp4sbi_cli.regions.volume import Survey, _corrected
+from cp4sbi_cli.regions.walkers import Walkers
 from cp4sbi_cli.scores.protocol import Evidence
 from cp4sbi_cli.scores.symmetric import Symmetric
 
@@ -114,6 +120,22 @@ def test_heavy_tails(k, freedom, turned, rng):
     assert_volume(region, weights.mean())
     arm = math.sqrt(freedom * math.expm1(2 * (cutoff - peak) / (freedom + 1)))
     np.testing.assert_allclose(region.extent[:, 1], arm * np.abs(turn).max(axis=0), rtol=0.02)
+
+
+def test_walkers_make_up_for_what_a_proposal_leaves_out(rng):
+    view = view_of(rng.normal(size=(1000, 3)), lambda p: np.linalg.norm(p, axis=1))
+    walkers = Walkers.on(view, 4, [view.draws_inside(4)], rng).spread(3, rng)
+    narrow = Proposal(view, Mixture(np.ones(1), np.zeros((1, 3)), 0.9 * np.eye(3)[None]), 0.0)
+    clouds = (narrow.cloud(spread_uniforms(SETS, 400, 3, rng), 4),)
+    found = _corrected(Survey(UNKNOWN, narrow, clouds), walkers, rng)
+    assert found.covered < 0.8
+    assert found.volume.value == pytest.approx(ball(3, 4), rel=0.12)
+
+
+def test_a_long_arm_is_followed_to_its_end(rng):
+    view = view_of(rng.normal(size=(1000, 3)), lambda p: np.linalg.norm(p / [500, 1, 1], axis=1))
+    pushed = push_outwards(view, 3, view.draws_inside(3))
+    np.testing.assert_allclose(pushed.max(axis=0), [1500, 3, 3], rtol=0.01)
 
 
 def test_shadows_of_small_islands_far_apart(rng):
