@@ -145,15 +145,17 @@ class TruePosterior:
         z = rng.standard_normal((size, len(self.task.names)))
         points, power = self._weighed(z, np.zeros(size)), 0.0
         for _ in range(_MOST_ROUNDS):
-            worth = min(
-                _EFFECTIVE_SHARE * size, _KEPT_SHARE * effective_size(points.weights(power))
-            )
-            reached, power = power == 1, _next_power(points, power, worth)
+            worth, wanted = effective_size(points.weights(power)), _EFFECTIVE_SHARE * size
+            # A funnel takes further rounds at full power, in which the proposal works its way down.
+            settled = power == 1 and worth >= wanted
+            power = _next_power(points, power, min(wanted, _KEPT_SHARE * worth))
             proposal = Proposal.fit(points.z, points.weights(power), rng)
-            if reached:
-                return proposal
+            if settled:
+                break
             points = self._propose(proposal, size, rng)
-        raise _Unsettled("it does not reach the posterior")
+        if power < 1:
+            raise _Unsettled("it does not reach the posterior")
+        return proposal
 
     def _resample(self, proposal: Proposal, count: int, rng: np.random.Generator) -> Array:
         """(count, d) draws, a few thousand at a time."""

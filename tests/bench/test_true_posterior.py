@@ -82,8 +82,9 @@ def test_the_sampler_agrees_with_exact_draws(name, theta):
     assert len(np.unique(draws, axis=0)) > 0.99 * len(draws)
 
 
-def test_slcp_has_four_equal_modes_down_its_funnel():
-    x, draws = draws_at(TASKS["slcp"], [0.5, -1.0, 0.15, -0.4, 2.0], 6000)
+def test_slcp_has_four_equal_modes_down_its_funnel(monkeypatch):
+    monkeypatch.setattr("cp4sbi_cli.bench.true_posterior._SEARCHES", (1000,))
+    x, draws = draws_at(TASKS["slcp"], [0.5, -1.0, 0.05, -0.02, 2.5], 6000)
     modes = np.bincount(2 * (draws[:, 2] > 0) + (draws[:, 3] > 0), minlength=4)
     assert stats.chisquare(modes).pvalue > LEVEL
     # Away from the box's walls, the mean of four points is normal given their covariance.
