@@ -91,7 +91,7 @@ def _with_volumes(
     logs = trained.over_reference(measurer, "Volumes", _VOLUME_OBSERVATIONS)["log_volume"]
     runs = []
     for (run, _), own in zip(fitted, logs.T, strict=True):
-        median = exponential(median_log_volume(own))
+        median = exponential(median_log_volume(own, alpha))
         typical = math.nan if median is None else median.value
         runs.append(replace(run, mean_volume=float(np.exp(own).mean()), median_volume=typical))
     return runs
