@@ -38,21 +38,22 @@ _SETTABLE = re.compile("[ -~À-ÏÑ-ÖØ-Ýß-ïñ-öø-ýÿ]")
 class PaperTable:
     caption: str
     headings: Sequence[str]
-    groups: Sequence[Sequence[Sequence[Cell]]]  # of rows; a rule parts them
-    text: int  # the leading columns that are words
+    groups: Sequence[tuple[str, Sequence[Sequence[Cell]]]]  # rows under a title, which may be ""
 
     def latex(self) -> str:
-        columns = "l" * self.text + "r" * (len(self.headings) - self.text)
+        count = len(self.headings)
         lines = [r"\hline"]
-        for group in ([self.headings], *self.groups):
-            lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in group] + [r"\hline"]
+        for title, rows in (("", [self.headings]), *self.groups):
+            cells = [[rf"\multicolumn{{{count}}}{{l}}{{\emph{{{_latex(title)}}}}}"]] * bool(title)
+            cells += [[*map(_latex_cell, row)] for row in rows]
+            lines += [" & ".join(row) + r" \\" for row in cells] + [r"\hline"]
         table = [
             r"\begin{table}",
             r"\centering",
             rf"\caption{{{_latex(self.caption)}}}",
-            r"\smallskip",
+            r"\medskip",
             r"\renewcommand{\arraystretch}{1.35}",
-            rf"\begin{{tabular}}{{{columns}}}",
+            rf"\begin{{tabular}}{{l{'c' * (count - 1)}}}",
             *lines,
             r"\end{tabular}",
             r"\end{table}",
@@ -60,8 +61,14 @@ class PaperTable:
         return "\n".join(table) + "\n"
 
     def markdown(self) -> str:
-        rows = (map(_markdown_cell, row) for group in self.groups for row in group)
-        table = markdown.grid([*map(markdown.escape, self.headings)], rows, self.text)
+        titled = any(title for title, _ in self.groups)
+        rows = [
+            map(_markdown_cell, [title] * titled + [*row])
+            for title, group in self.groups
+            for row in group
+        ]
+        headings = [""] * titled + [*map(markdown.escape, self.headings)]
+        table = markdown.grid(headings, rows, 1 + titled)
         return f"{table}\n\n{markdown.escape(self.caption)}\n"
 
 

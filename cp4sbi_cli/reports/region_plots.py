@@ -33,8 +33,7 @@ def regions_figure(observations: Sequence[tuple[str, Panel]], remarks: Sequence[
             else:
                 strips = cells[i].subgridspec(k, 1)
                 axes = _draw_shadows([figure.add_subplot(strips[j]) for j in range(k)], panel)
-            lines = filter(None, [title, axes.get_title()])
-            axes.set_title("\n".join(lines), parse_math=True)
+            axes.set_title(_folded([title], width - 0.6))
         _legend_below(figure, legend_of(panels), remarks)
     return figure
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from cp4sbi_cli.scores.targets import Target
 
 # A verdict is 1 for inside, −1 for outside and 0 where nothing is known.
 # As shares of their length: how far a search may fall short of an extent's or an interval's end.
-_EXTENT_MARGIN, _INTERVAL_MARGIN = 0.1, 1e-7
+_EXTENT_MARGIN, _INTERVAL_MARGIN = 0.25, 1e-7
 
 
 def as_points(theta: Any, target: Target, recipe: Recipe) -> tuple[Array, bool]:
@@ -97,7 +98,7 @@ class _Stored:
         margin = _INTERVAL_MARGIN * np.nan_to_num(high - low, posinf=0)
         inside = ((points >= low) & (points <= high)).any(axis=1)
         near = ((points >= low - margin) & (points <= high + margin)).any(axis=1)
-        return np.where(inside, 1, np.where(near, 0, -1))
+        return np.where(inside, 1, np.where(near, 0, -1 * self._is_searched))
 
     def by_grid(self, points: Array) -> Array | int:
         """The interpolated score decides where it is further from the cutoff than it can be off."""
@@ -119,16 +120,27 @@ class _Stored:
                 value += np.where(corner[:, None], share, 1 - share).prod(axis=0) * scores[node]
                 slack = np.maximum(slack, bends[node])
             verdict = 1 * (value + slack < cutoff) - (value - slack > cutoff)
-        return np.where(((share >= 0) & (share <= 1)).all(axis=0), verdict, 0)
+        # A grid stops a rounding error short of the prior's bounds.
+        hair = 1e-6 * np.abs(axes).max(axis=1)
+        beyond = ((points < axes[:, 0] - hair) | (points > axes[:, -1] + hair)).any(axis=1)
+        beyond &= self._is_searched and not self._get("grid_clipped")
+        return np.where(((share >= 0) & (share <= 1)).all(axis=0), verdict, -1 * beyond)
 
     def by_extent(self, points: Array) -> Array | int:
-        if self._get("log_volume") == -np.inf and not self._get("draws_only"):
+        if not self._is_searched:
+            return 0
+        if self._get("log_volume") == -np.inf:
             return -1
-        if (extent := self._get("extent")) is None or self._get("draws_only"):
+        if (extent := self._get("extent")) is None:
             return 0
         low, high = extent.T
         margin = _EXTENT_MARGIN * (high - low)
         return -1 * ((points < low - margin) | (points > high + margin)).any(axis=1)
+
+    @cached_property
+    def _is_searched(self) -> bool:
+        """Whether nothing suggests that the region has parts beyond those that were found."""
+        return not any(map(self._get, ("draws_only", "search_missed", "extent_unknown")))
 
     def _get(self, name: str) -> Array | None:
         return self._one.get(name, *self._where)[0] if self._one.has(name, *self._where) else None

@@ -1,5 +1,6 @@
 """What a regions file holds, and where. The first axis of every array is the observation."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -93,11 +94,17 @@ class RegionArrays:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        header = read_header(path, "regions")
+        header, shapes = read_header(path, "regions"), array_shapes(path)
         with damage_in(path):
-            settings = RegionSettings.from_json(header.settings)
+            try:
+                settings = RegionSettings.from_json(header.settings)
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from error
+            for target in settings.targets:
+                if shapes[f"{target.group}/cutoff"] != (settings.observations,):
+                    raise ValueError(f"it does not have {settings.observations:,} observations")
         read = partial(read_array, Path(path).absolute())
-        return cls(str(path), settings, header.provenance, frozenset(array_shapes(path)), read)
+        return cls(str(path), settings, header.provenance, frozenset(shapes), read)
 
     @classmethod
     def of(cls, settings: RegionSettings, provenance: Provenance, arrays: Arrays) -> Self:
@@ -124,7 +131,7 @@ class RegionArrays:
         return self._read(path, slice(None))
 
     def part(self, rows: slice, group: str = "") -> Self:
-        """Some of the observations, as if the arrays in `group` were all that there is."""
+        """A run of the observations, as if the arrays in `group` were all that there is."""
         chosen, prefix = range(len(self))[rows], group and f"{group}/"
 
         def read(path: str, wanted: slice) -> Array:
@@ -132,7 +139,9 @@ class RegionArrays:
             return self._read(prefix + path, slice(some.start, some.stop, some.step))
 
         paths = frozenset(p.removeprefix(prefix) for p in self.paths if p.startswith(prefix))
-        settings = replace(self.settings, observations=len(chosen))
+        figure = self.settings.figure
+        figure = replace(figure, observations=bisect_left(chosen, figure.observations))
+        settings = replace(self.settings, observations=len(chosen), figure=figure)
         return type(self)(self.label, settings, self.provenance, paths, read)
 
     def _path(self, name: str, target: str | None, alpha: float | None) -> str | None:

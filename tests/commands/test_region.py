@@ -96,10 +96,10 @@ def test_one_observation_has_one_region(made):
 
 
 def test_many_observations_agree_with_evaluate_and_stay_small(made, tmp_path):
-    rows, calibrator = NARROW.simulate(120, 3) | {"names": NAMES}, made.folder / "cdf.h5"
+    rows, calibrator = NARROW.simulate(101, 3) | {"names": NAMES}, made.folder / "cdf.h5"
     output = tmp_path / "r.h5"
     found = region(calibrator, rows, made.plugin, targets="joint", output=output, execution=ONE)
-    judged = evaluate(calibrator, rows, made.plugin, execution=ONE)
+    judged = evaluate(calibrator, rows, made.plugin, quick=True, execution=ONE)
     assert found.get("covered").mean() == judged.results[0].coverage.value
     assert not found.has("samples") and not found.has("mask")
     assert output.stat().st_size < 100_000

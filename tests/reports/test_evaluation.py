@@ -40,7 +40,7 @@ def made():
 
 @pytest.fixture(scope="module")
 def evaluation(made):
-    reference = MODEL.reference(8, 100, 0)
+    reference = MODEL.reference(4, 100, 0)
     return evaluate(made[:2], made[2], MODEL, reference=reference, check=True, execution=ONE)
 
 

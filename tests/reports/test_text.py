@@ -66,7 +66,7 @@ def test_nothing_breaks_inside_a_word_or_an_interval(width):
 def awkward_table():
     rows = [[Label(name), Measurement(-1.4e10, -1.5e10, -1.2e10, 1e8)] for name in AWKWARD]
     rows += [[Label(r"$\Omega_m$", typeset=True), "[-1, 0] ∪ … ∪ [2, ∞] ∪ {-3}"]]
-    return PaperTable(" ".join([*AWKWARD, "α ≤ 5%"]), ["Parameter", "90%"], [rows], 1)
+    return PaperTable(" ".join([*AWKWARD, "α ≤ 5%"]), ["Parameter", "90%"], [("", rows)])
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

@@ -15,7 +15,6 @@ from kit import Gaussian, cli
 from matplotlib.figure import Figure
 
 import cp4sbi_cli as cp
-from cp4sbi_cli.pipeline.region.judge import load_regions
 
 ONE = cp.Execution(workers=1)
 PLANE, SPACE = Gaussian(width=0.5), Gaussian(dim=3, width=0.5)
@@ -111,9 +110,9 @@ def test_contains_is_exact_with_the_posterior_and_never_guesses_without(regions,
         assert alone.contains(known).tolist() == [[False, True], [False, False]]
         with pytest.raises(cp.InputError, match=r"does not decide whether point 0 .*load_regions"):
             alone.contains(points[2])
-    assert load_regions(tmp_path / "regions.h5", X, SPACE).contains(points).tolist() == expected
+    assert cp.load_regions(tmp_path / "regions.h5", X, SPACE).contains(points).tolist() == expected
     with pytest.raises(cp.InputError, match="not the observations"):
-        load_regions(tmp_path / "regions.h5", {"x": X["x"][::-1]}, SPACE).contains(points)
+        cp.load_regions(tmp_path / "regions.h5", {"x": X["x"][::-1]}, SPACE).contains(points)
     for bad in ([0, 0], [0, 0, np.nan], "mass", {"mass": 0}, np.zeros((1, 1, 3))):
         with pytest.raises(cp.InputError, match="contains takes"):
             regions.contains(bad)
@@ -195,3 +194,18 @@ def test_draws_are_exported_as_arviz_and_getdist_read_them(regions, tmp_path):
     lines = (tmp_path / "d.paramnames").read_text().splitlines()
     assert [line.split("\t")[1] for line in lines[:2]] == [r"\mathrm{mass}", r"\Omega_m"]
     assert lines[2].split()[0] == "a/b_c"
+
+
+def test_the_manuals_notebook_lines_run(calibrator, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manual = (RELEASED.parents[2] / "docs/results.md").read_text(encoding="utf-8")
+    names = {"calibrator": calibrator, "posterior": SPACE}
+    names["x_observed"] = names["theta_true"] = np.array(X["x"][0])
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)
+    assert names["inside"].tolist() == [True] and names["draws"].shape == (4000, 3)
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_settings_that_do_not_fit_the_arrays_are_damage(regions, tmp_path):
+    replace(regions, settings=replace(regions.settings, observations=3)).save(tmp_path / "r.h5")
+    assert "r.h5 is damaged" in cli("inspect", tmp_path / "r.h5", code=2).err

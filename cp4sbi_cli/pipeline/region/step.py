@@ -1,6 +1,7 @@
 """`region`: the calibrated regions of real observations."""
 
 import contextlib
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -60,7 +61,7 @@ def region(
     plot: PathLike | None = None,
     plot_params: str | Sequence[str] = (),
     marginals: bool = False,
-    compare: Sequence[Calibrator | PathLike] = (),
+    compare: Calibrator | PathLike | Sequence[Calibrator | PathLike] = (),
     reference: Source | None = None,
     labels: Labelling = False,
     output: PathLike | None = None,
@@ -77,6 +78,7 @@ def region(
     shape the figure need no `plot`, as `Regions.plot` can draw it later.
     """
     exports = Exports(table, csv, plot, export_draws, labels)
+    compare = [compare] if isinstance(compare, Calibrator | str | os.PathLike) else compare
     sources = [source for source in (observations, contains, reference) if source is not None]
     inputs: list[PathLike] = [path for source in sources for path in source_paths(source)]
     inputs += files_behind(calibrator, *compare, posterior, score, *loading.imports)

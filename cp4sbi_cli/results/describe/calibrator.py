@@ -52,8 +52,9 @@ def calibrator_document(calibrator: "Calibrator") -> dict[str, Any]:
 def calibrator_blocks(calibrator: "Calibrator") -> list[Block]:
     rows = count_rows(calibrator.rows, calibrator.dropped, calibrator.flagged)
     level = nominal(calibrator.alpha)
+    made = ": ".join(dict.fromkeys([calibrator.label, calibrator.method]))
     facts = {
-        "Calibrator": f"{calibrator.label}: {calibrator.method}, {level} regions, from {rows}",
+        "Calibrator": f"{made}, {level} regions, from {rows}",
         "Change": _change(calibrator),
         **guarantee_facts(calibrator),
         **recipe_facts(calibrator.recipe),
@@ -120,10 +121,8 @@ def _change(calibrator: "Calibrator") -> str:
     if least >= 0.95 and most <= 1.05:
         return f"{said}; intervals keep their length to within 5%."
     verb = "grow" if least >= 1 else "shrink to" if most <= 1 else "change by"
-    ends = dict.fromkeys(
-        f"{value:.1f}×" if value >= 1.1 else _times(value) for value in (least, most)
-    )
-    return f"{said}; intervals {verb} {' to '.join(ends)}."
+    ends = dict.fromkeys(f"{value:.{1 if value >= 1.1 else 2}f}" for value in (least, most))
+    return f"{said}; intervals {verb} {'–'.join(ends)}×."
 
 
 def _times(factor: float) -> str:

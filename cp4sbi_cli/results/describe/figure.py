@@ -46,6 +46,8 @@ def figure_of(
         if len(target.labels) > 2:
             remarks.append("Shadows of the joint region, not marginal intervals")
         panels = [(one.title, one.region(target, layout.names)) for one in shown]
+        if len(target.labels) != 2 and any(one.is_unknown(target) for one in shown):
+            remarks.append("Ranges that are unknown are not drawn.")
         _check_drawable(regions, (panel for _, panel in panels))
         return regions_figure(panels, remarks)
     if layout.kind == "marginals":
@@ -119,6 +121,9 @@ class _Observation:
         name = f"Observation {self.number}" if len(self.regions) > 1 or remark else ""
         return ": ".join(filter(None, [name, remark]))
 
+    def is_unknown(self, target: Target) -> bool:
+        return bool(self._get("extent_unknown", target))
+
     def region(self, target: Target, names: Sequence[str]) -> Panel:
         """A target's regions, along `names`."""
         order = [target.labels.index(name) for name in names]
@@ -173,10 +178,10 @@ class _Observation:
     def _layer(self, source: _Source, target: Target, order: list[int]) -> Layer | None:
         k = len(target.labels)
         shape = source.get({1: "intervals", 2: "outline"}.get(k, "extent"), target)
-        draws_only = source.role != "reference" and self._get("draws_only", target)
-        if k == 2 and (shape is None or draws_only):
+        if k == 2 and (shape is None or np.isnan(shape).all()):
             inside = self._draws_inside(source, target)
-            return None if inside is None else source.layer(inside[:, order], scattered=True)
+            if inside is not None and len(inside):
+                return source.layer(inside[:, order], scattered=True)
         if shape is None:
             return None
         shape = shape if k == 1 else shape[:, order] if k == 2 else shape[order]
@@ -193,7 +198,9 @@ class _Observation:
         j = self.regions.names.index(name)
         found = [self._get(f"parameters/{one}") for one in ("edges", "density", "raw_density")]
         columns = [array[j] for array in found if array is not None and np.isfinite(array[j]).all()]
-        return Densities(*columns) if len(columns) == 3 and columns[2].any() else None
+        # A constant has no density.
+        spread = len(columns) == 3 and np.count_nonzero(columns[1] + columns[2]) > 1
+        return Densities(*columns) if spread else None
 
     def _measured(self, j: int) -> Measurement | None:
         found = [self._get(f"parameters/{one}") for one in ("median", "interval", "noise")]

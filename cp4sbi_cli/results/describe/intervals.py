@@ -196,7 +196,7 @@ def _reach_columns(one: Reach) -> dict[str, Array | str]:
     for prefix, pieces in (("", one.calibrated), ("raw_", one.raw)):
         columns[f"{prefix}low"] = np.fmin.reduce(pieces[..., 0], axis=1, initial=np.nan)
         columns[f"{prefix}high"] = np.fmax.reduce(pieces[..., 1], axis=1, initial=np.nan)
-    return columns | {"draws_only": one.draws_only}
+    return columns | {"empty": one.empty, "draws_only": one.draws_only}
 
 
 def _own_cells(one: Interval | None, i: int) -> list[float | str]:

@@ -11,28 +11,25 @@ from cp4sbi_cli.results.region_arrays import RegionArrays
 
 
 def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTable:
-    """A row per parameter, and a raw and a calibrated column per level."""
-    settings, several = regions.settings, len(regions) > 1
-    found = best_intervals(regions)
+    """A row per parameter, a column per level, and one for the raw posterior at the first."""
+    settings, found = regions.settings, best_intervals(regions)
     by_name: dict[str, list[Interval | Reach]] = {}
     for one in found:
         by_name.setdefault(one.parameter, []).append(one)
-    cautions = map(caution, regions.get("atypical"), regions.get("flagged"))
     groups = []
-    for i, remark in enumerate(cautions):
+    for i, remark in enumerate(map(caution, regions.get("atypical"), regions.get("flagged"))):
         rows = []
-        for j, (name, levels) in enumerate(by_name.items()):
-            calibrated, raw = zip(*(_cells(one, i) for one in levels), strict=True)
-            first = [(f"{i} ({remark})" if remark else str(i)) if j == 0 else ""] * several
-            rows.append([*first, labels[name], *calibrated, *raw])
-        groups.append(rows)
+        for name, at_levels in by_name.items():
+            calibrated, raw = zip(*(_cells(one, i) for one in at_levels), strict=True)
+            rows.append([labels[name], *calibrated, raw[0]])
+        title = f"Observation {i}" + f" ({remark})" * bool(remark)
+        groups.append((title * (len(regions) > 1), rows))
     baseline = not settings.parameter_promise and "none" in settings.guarantees.values()
     own = settings.method if baseline else "Calibrated"
-    levels_ = [numbers.nominal(alpha) for alpha in settings.alphas]
-    headings = ["Observation"] * several + ["Parameter"]
-    headings += [f"{kind} {level}" for kind in (own, "Raw") for level in levels_]
-    caption = _caption(regions, found, numbers.listed(levels_, len(levels_)))
-    return PaperTable(caption, headings, groups, 1 + several)
+    levels = [numbers.nominal(alpha) for alpha in settings.alphas]
+    headings = ["Parameter", *(f"{own} {level}" for level in levels), f"Raw {levels[0]}"]
+    caption = _caption(regions, found, numbers.listed(levels, len(levels)))
+    return PaperTable(caption, headings, groups)
 
 
 def _cells(one: Interval | Reach, i: int) -> tuple[Cell, Cell]:

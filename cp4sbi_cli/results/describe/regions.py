@@ -167,7 +167,8 @@ def _facts(regions: RegionArrays) -> Facts:
     facts |= caveat_facts(settings.caveats)
     if count := settings.calibrated_draws:
         facts["Draws"] = f"{count:,} for each observation. {DRAWS_PROMISE}"
-    facts["Calibrator"] = f"{settings.calibrator}: {settings.method} on the {score} score"
+    made = ": ".join(dict.fromkeys([settings.calibrator, settings.method]))
+    facts["Calibrator"] = f"{made} on the {score} score"
     return Facts(facts)
 
 
