@@ -15,6 +15,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, nest, unnest
+from cp4sbi_cli.methods.aligned import AlignedExcess
 from cp4sbi_cli.methods.basis import HEIGHT
 from cp4sbi_cli.methods.excess import gain, round_up
 from cp4sbi_cli.methods.protocol import Leaf, State
@@ -27,7 +28,8 @@ from cp4sbi_cli.scores.summaries import Scored
 _EDGES = np.array([-np.inf, 0, 0.25, 0.5, 0.75, 1, np.inf])
 _RESPONSES = np.array([0, 0.125, 0.375, 0.625, 0.875, 1])
 _BLOCK_COSTS = np.array([0.0, 0.7, 0.7, 0.7, 0.7])
-_DOUBT = 2.0
+_DOUBT = 3.0
+_DOUBT_IF_ALIKE = 5.0  # a posterior that is the same at every x rarely errs differently
 _ROWS_AT_ONCE = 256
 
 
@@ -42,7 +44,9 @@ class Pilot:
 
     @classmethod
     def of(cls, shape: RectifiedShape, rows: Scored) -> "Pilot":
-        return cls(shape, *shape.excess.window(shape.conform(rows)), _DOUBT)
+        excess = shape.excess
+        alike = isinstance(excess, AlignedExcess) and excess.curves.alike
+        return cls(shape, *excess.window(shape.conform(rows)), _DOUBT_IF_ALIKE if alike else _DOUBT)
 
     @property
     def blocks(self) -> Array:
