@@ -130,7 +130,7 @@ class Measuring:
             self.results[case] = replace(
                 self.results[case],
                 n_volume=len(chosen),
-                median_log_volume=median_log_volume(logs[:, j]),
+                median_log_volume=median_log_volume(logs[:, j], case.alpha),
                 raw_median_log_volume=median_log_volume(logs[:, len(self.cases) + j]),
             )
 
