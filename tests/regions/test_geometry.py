@@ -106,6 +106,13 @@ def test_uniform_samples_fill_every_mode_evenly(k, rng):
     assert stats.chisquare(np.histogram(samples[:, 0], [-800, -99, 99, 1100])[0]).pvalue > 0.001
 
 
+def test_a_tie_with_the_cutoff_is_inside(rng):
+    view = view_of(rng.integers(0, 3, (99, 1)).astype(float), lambda points: points[:, 0])
+    values = np.arange(3.0)
+    assert view.holds(values[:, None], values, 1).tolist() == [True, True, False]
+    assert Region(view_of(view.seen.draws, view.score, 0), 1, 0).extent.tolist() == [[0, 1]]
+
+
 def test_exit_levels():
     def cutoffs(alpha):
         if alpha < 0.01:

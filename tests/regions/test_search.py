@@ -96,6 +96,14 @@ def test_many_modes(rng):
     np.testing.assert_allclose(region.extent, [[-3, 123]] * 4, atol=0.02)
 
 
+def test_lonely_draws_hint_at_islands_that_hold_none(rng):
+    draws = 50 * rng.integers(0, 10, (120, 2)) + rng.normal(size=(120, 2))
+    view = view_of(draws, lambda p: np.linalg.norm(p - 50 * np.round(p / 50).clip(0, 9), axis=1))
+    # So small that no proposal finds the islands by chance.
+    tiny = view_of(50 * np.round(draws / 50) + 1e-4 * rng.normal(size=draws.shape), view.score)
+    assert Region(tiny, 3e-4, 0).extent_unknown
+
+
 def test_more_modes_than_draws_are_measured_from_the_draws_or_not_at_all(rng):
     view, cutoff, truth = switched(7, rng)
     region = Region(view, cutoff, 0)
@@ -145,8 +153,8 @@ def test_shadows_of_small_islands_far_apart(rng):
 
 def test_a_region_with_a_draw_inside_is_not_empty(rng):
     draws = rng.normal(size=(200, 2))
-    view = view_of(draws, lambda points: 1.0 - np.isin(points[:, 0], draws[:100, 0]))
-    assert np.isnan(Region(view, 0.5, 0).volume.value)
+    view = view_of(draws, lambda p: np.square(p).sum(axis=1) * ~np.isin(p[:, 0], draws[:100, 0]))
+    assert np.isnan(Region(view, 0, 0).volume.value)
     nothing = Region(ellipsoid(2, rng)[0], -1, 0)
     assert nothing.volume.value == 0 and not nothing.extent_unknown
 
@@ -177,6 +185,8 @@ def test_discrete_values_beyond_every_draw(step, rng):
     units = np.array([step, 1])
     line = view_of(draws[:, :1], lambda p: np.abs(p[:, 0]) / step)
     assert (Region(line, 4.5, 0).intervals[:, 0] / step).tolist() == list(range(-4, 5))
+    sparse = view_of(step * rng.choice([-3.0, 2, 3], (1000, 1)), line.score)
+    assert len(Region(sparse, 4, 0).intervals) == 9
     plane = view_of(draws, lambda p: np.linalg.norm(p / units, axis=1))
     np.testing.assert_allclose(Region(plane, 6.5, 0).extent[:, 1], [6 * step, 6.5], rtol=2e-3)
 

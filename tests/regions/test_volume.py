@@ -74,6 +74,8 @@ def test_whole_support_empty_and_unknown(rng):
     boxed = volumes(corner(2, rng), [np.inf, 1e6, -1, np.nan], rng)
     np.testing.assert_allclose([one.value for one in boxed], [2500, 2500, 0, np.nan], rtol=0.02)
     assert volumes(ellipsoid(2, rng)[0], [np.inf], rng)[0].value == np.inf
+    disc = view_of(rng.normal(size=(99, 2)), lambda p: p[:, 0], -1, 1, lambda p: np.hypot(*p.T) < 1)
+    assert volumes(disc, [np.inf], rng)[0].value == pytest.approx(np.pi, rel=0.02)
 
 
 def test_region_without_end_has_no_finite_volume(rng):
