@@ -39,9 +39,9 @@ def _warn_of_search(regions: Regions, draws_only: Array, everything: Array) -> N
     missed = _anywhere(regions, "search_missed")
     _warn(
         draws_only & (no_range | no_volume),
-        "the region cannot be searched (stored log-densities, a discrete or constant parameter, or "
-        "over 100 parameters). It has no grid, and a range or volume that the draws do not settle "
-        "is unknown (NaN). Stored draws give full regions with score --score kde.",
+        "the region is known at the draws only (stored log-densities, a discrete or constant "
+        "parameter, or over 100 parameters). It has no grid, and a range or volume that the draws "
+        "do not settle is unknown (NaN). Stored draws give full regions with score --score kde.",
     )
     _warn(
         missed & no_volume,
