@@ -7,10 +7,8 @@ import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 
-from rich import box
 from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 
 from cp4sbi_cli.reports.blocks import Banner, Block, Facts, Heading, Listing, Note
 
@@ -59,14 +57,6 @@ def wrap(text: str, width: int, first: str = "", rest: str = "") -> list[str]:
         break_on_hyphens=False,
     )
     return [line.replace(_GLUE, " ") for line in lines]
-
-
-def table(*headings: str, text: int = 1) -> Table:
-    """A table whose first `text` columns are words and whose others are numbers."""
-    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for i, heading in enumerate(headings):
-        made.add_column(heading, justify="left" if i < text else "right", overflow="fold")
-    return made
 
 
 def _lines(blocks: Iterable[Block], width: int) -> Iterator[Line]:

@@ -103,7 +103,7 @@ class RegionArrays:
             for target in settings.targets:
                 if shapes[f"{target.group}/cutoff"] != (settings.observations,):
                     raise ValueError(f"it does not have {settings.observations:,} observations")
-        read = partial(read_array, Path(path).absolute())
+        read = partial(_from_file, file := Path(path).absolute(), _identity(file))
         return cls(str(path), settings, header.provenance, frozenset(shapes), read)
 
     @classmethod
@@ -201,3 +201,15 @@ def _tuples(stored: dict[str, Any]) -> dict[str, Any]:
 
 def _from_dict(arrays: Arrays, name: str, rows: slice) -> Array:
     return arrays[name][rows]
+
+
+def _from_file(path: Path, identity: tuple[int, int], name: str, rows: slice) -> Array:
+    array = read_array(path, name, rows)
+    if _identity(path) != identity:
+        raise InputError(f"{path} has changed since these regions were loaded. Load it again.")
+    return array
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns

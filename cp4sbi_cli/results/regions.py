@@ -14,15 +14,13 @@ from cp4sbi_cli.results import membership
 from cp4sbi_cli.results.describe.intervals import interval_columns
 from cp4sbi_cli.results.describe.regions import regions_blocks
 from cp4sbi_cli.results.printable import Printable
-from cp4sbi_cli.results.region_arrays import RegionArrays, join_padded, level_group
+from cp4sbi_cli.results.region_arrays import RegionArrays
 from cp4sbi_cli.results.region_exports import Exports
 from cp4sbi_cli.scores.targets import Target
 from cp4sbi_cli.storage.store import write_stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-__all__ = ["Regions", "join_padded", "level_group"]
 
 # (P, k) points of a target, and each observation's (n,) cutoff → (n, P) which are inside.
 Judge: TypeAlias = Callable[[Array, Target, Array], Array]

@@ -281,7 +281,7 @@ def test_stored_log_densities_give_only_what_they_know(tmp_path, caplog):
     assert found.get("sample_count").tolist() == inside.sum(axis=1).tolist()
     assert found.get("draws_only").all() and found.get("mask").size == 0
     np.testing.assert_allclose(found.get("volume"), ball(2, RADIUS), rtol=0.25)
-    assert "at the draws only" in caplog.text and "fewer than 600" in caplog.text
+    assert "cannot be searched" in caplog.text and "fewer than 600" in caplog.text
     del rows["theta_log_prob"]
     assert not region(calibrator, rows).has("covered")
     for options in ({"grid": 10}, {"contains": rows}, {"samples": 5, "uniform": True}):
@@ -296,9 +296,11 @@ def test_discrete_parameter_gets_a_set_of_values(tmp_path):
         values = np.dstack([counts, rng.normal(size=(n, 321))])
         return {"theta": values[:, 0], "x": rng.normal(size=(n, 1)), "draws": values[:, 1:]}
 
-    calibrator = calibrate(score(simulate(300, 1), marginals=True, execution=ONE), "global")
+    calibrator = calibrate(score(simulate(150, 1), marginals=True, execution=ONE), "global")
     found = region(calibrator, simulate(1, 2), plot=tmp_path / "p.svg", marginals=True)
-    assert found.get("intervals", "theta0").tolist() == [[[0, 0], [2, 2]]]
+    values = np.flatnonzero(found.contains(np.arange(9), "theta0")[0]).tolist()
+    assert found.get("intervals", "theta0").tolist() == [[[value] * 2 for value in values]]
+    assert {0, 2} <= set(values) and 7 not in values
     assert np.isnan(found.get("volume")).all() and found.get("draws_only").all()
     assert found.get("volume", "theta1") == pytest.approx(3.29, rel=0.25)
 

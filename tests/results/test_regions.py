@@ -209,3 +209,10 @@ def test_the_manuals_notebook_lines_run(calibrator, tmp_path, monkeypatch):
 def test_settings_that_do_not_fit_the_arrays_are_damage(regions, tmp_path):
     replace(regions, settings=replace(regions.settings, observations=3)).save(tmp_path / "r.h5")
     assert "r.h5 is damaged" in cli("inspect", tmp_path / "r.h5", code=2).err
+
+
+def test_a_replaced_file_is_not_read_as_the_old_one(regions, tmp_path):
+    old = stored(regions, tmp_path)
+    stored(regions.part(slice(1, 2)), tmp_path)
+    with pytest.raises(cp.InputError, match="has changed"):
+        old.get("cutoff")

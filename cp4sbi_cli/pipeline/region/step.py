@@ -2,8 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from cp4sbi_cli.arrays import Arrays, PathLike
 from cp4sbi_cli.execution.blocks import run_blocks
@@ -115,15 +116,25 @@ def region(
         )
         settings = _settings(task, fitted, request, n, figure.asked if figure else FigureSettings())
         drawn = figure.arrays(opened, plan, reading) if figure else {}
-        with contextlib.ExitStack() as stack:
-            # Beside other outputs the file is put in place last, so that a failure leaves none.
-            staged = output is not None and exports.paths
-            path = stack.enter_context(replacing(output, force)) if output and staged else output
-            regions = _run(task, fitted, settings, opened, drawn, execution, path, force)
-            exports.write(replace(regions, label=str(output or regions.label)), force)
-    regions = Regions.load(output) if output and staged else regions
+        run = partial(_run, task, fitted, settings, opened, drawn, execution, force)
+        regions = _with_exports(run, output, exports, force)
     warn_of(regions)
     return with_judge(regions, replay, observations, reading)
+
+
+def _with_exports(
+    run: Callable[[PathLike | None], Regions],
+    output: PathLike | None,
+    exports: Exports,
+    force: bool,
+) -> Regions:
+    """The regions file is put in place last, so that a failure leaves none of the outputs."""
+    if output is None or not exports.paths:
+        exports.write(regions := run(output), force)
+        return regions
+    with replacing(output, force) as staged:
+        exports.write(replace(run(staged), label=str(output)), force)
+    return Regions.load(output)
 
 
 def _run(
@@ -133,8 +144,8 @@ def _run(
     opened: Opened,
     figure: Arrays,
     execution: Execution,
-    output: PathLike | None,
     force: bool,
+    output: PathLike | None,
 ) -> Regions:
     recipe = calibrator.recipe
     inputs = {"calibrator": calibrator.fingerprint(), "observations": opened.rows.fingerprint()}

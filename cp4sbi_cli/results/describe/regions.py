@@ -17,7 +17,7 @@ _MOST_SHOWN, _MOST_POINTS, _MOST_NAMED = 10, 20, 8
 _OBSERVATION, _DOUBT = "obs.", "guarantee in doubt"
 _NUMBERS = (
     *("cutoff", "raw_cutoff", "volume", "volume_error", "log_volume", "raw_volume"),
-    *("draws_only", "covered", "contains", "exit_level"),
+    *("draws_only", "extent_unknown", "search_missed", "covered", "contains", "exit_level"),
 )
 _KINDS = {
     "marginal": "marginal: a region calibrated for this parameter alone.",
