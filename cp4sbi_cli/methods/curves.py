@@ -91,10 +91,10 @@ def _redrawn(rows: Scored, rng: np.random.Generator) -> Scored:
     between = np.diff([0, *knot_ranks(rows.draws), rows.draws + 1])
     levels = rng.dirichlet(between, _SIMULATED_ROWS).cumsum(axis=1)[:, :-1]
     # The first and last segments run on.
-    ends = (
+    logits, scores = (
         [100 * (a[0] - a[1]) + a[0], *a, 100 * (a[-1] - a[-2]) + a[-1]] for a in (grid, typical)
     )
-    quantiles = np.interp(logit(levels), *ends)
+    quantiles = np.interp(logit(levels), logits, scores)
     return replace(rows.take(np.zeros(_SIMULATED_ROWS, dtype=int)), score_quantiles=quantiles)
 
 
