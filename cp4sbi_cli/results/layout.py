@@ -61,6 +61,11 @@ class Layout:
         return cls("regions", names, (around[0],))
 
     @property
+    def shadows(self) -> bool:
+        """Whether it shows only how far a region reaches along each parameter."""
+        return self.kind == "regions" and len(self.targets[0].labels) > min(len(self.names), 2)
+
+    @property
     def room(self) -> int:
         """For how many observations."""
         if self.kind == "marginals":

@@ -177,6 +177,8 @@ def test_a_released_file_presents_itself_with_a_hint(tmp_path):
     assert "score and calibrate again" in " ".join(str(old).split())
     np.testing.assert_array_equal(old.table()["high"], old.get("extent")[0, :, 1])
     assert len(old.plot().axes[0].patches) == 2 and old.contains([9, 9]).tolist() == [False]
+    (shadow,) = old.plot(params="theta1").axes
+    assert shadow.get_ylabel() == "theta1" and shadow.get_xlim() == pytest.approx((-3.36, 3.36))
     old.export(table=tmp_path / "t.md")
     assert "range within the joint 90% region" in (tmp_path / "t.md").read_text()
 

@@ -83,7 +83,7 @@ class Plot:
         own = all(one.parameters is not None for one in (calibrator, *others))
         targets = recipe.targets if corner else request.targets
         layout = Layout.of(targets, recipe.target(JOINT).labels, own, params, corner or None)
-        if reference is not None and any(len(target.labels) > 2 for target in layout.targets):
+        if reference is not None and layout.shadows:
             raise InputError(
                 "--reference is drawn for one or two parameters. Score with --marginals."
             )

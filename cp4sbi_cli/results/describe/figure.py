@@ -43,9 +43,9 @@ def figure_of(
     remarks *= bool(regions.settings.caveats)
     if layout.kind == "regions":
         (target,) = layout.targets
-        if len(target.labels) > 2:
+        if layout.shadows:
             remarks.append("Shadows of the joint region, not marginal intervals")
-        panels = [(one.title, one.region(target, layout.names)) for one in shown]
+        panels = [(one.title, one.region(target, layout.names, layout.shadows)) for one in shown]
         if len(target.labels) != 2 and any(one.is_unknown(target) for one in shown):
             remarks.append("Ranges that are unknown are not drawn.")
         _check_drawable(regions, (panel for _, panel in panels))
@@ -124,12 +124,13 @@ class _Observation:
     def is_unknown(self, target: Target) -> bool:
         return bool(self._get("extent_unknown", target))
 
-    def region(self, target: Target, names: Sequence[str]) -> Panel:
+    def region(self, target: Target, names: Sequence[str], shadows: bool = False) -> Panel:
         """A target's regions, along `names`."""
         order = [target.labels.index(name) for name in names]
-        layers = [self._layer(source, target, order) for source in self._sources]
-        panel = self._bare(names, tuple(layer for layer in layers if layer is not None))
-        if len(target.labels) > 2:
+        layer = self._shadow if shadows else self._layer
+        layers = [layer(source, target, order) for source in self._sources]
+        panel = self._bare(names, tuple(one for one in layers if one is not None))
+        if shadows:
             return replace(panel, shadows=True)
         return replace(panel, densities=self._densities(names[0])) if len(names) == 1 else panel
 
@@ -177,15 +178,16 @@ class _Observation:
 
     def _layer(self, source: _Source, target: Target, order: list[int]) -> Layer | None:
         k = len(target.labels)
-        shape = source.get({1: "intervals", 2: "outline"}.get(k, "extent"), target)
+        shape = source.get("intervals" if k == 1 else "outline", target)
         if k == 2 and (shape is None or np.isnan(shape).all()):
             inside = self._draws_inside(source, target)
             if inside is not None and len(inside):
                 return source.layer(inside[:, order], scattered=True)
-        if shape is None:
-            return None
-        shape = shape if k == 1 else shape[:, order] if k == 2 else shape[order]
-        return source.layer(shape)
+        return None if shape is None else source.layer(shape if k == 1 else shape[:, order])
+
+    def _shadow(self, source: _Source, target: Target, order: list[int]) -> Layer | None:
+        extent = source.get("extent", target)
+        return None if extent is None else source.layer(extent[order])
 
     def _draws_inside(self, source: _Source, target: Target) -> Array | None:
         scores, cutoff = self._get("scored_draws_score", target), source.get("cutoff", target)
