@@ -58,9 +58,9 @@ def narrow_proposal(
     small = np.isfinite(bounds).all(axis=1) & (span < _SMALL_PART)
     cramped = small & _exceeds(of_mean + spread**2, variance)
     if overshoots.any():
-        return f"{names[overshoots.argmax()]} varies less than the posterior's mean of it does"
+        return f"{names[int(overshoots.argmax())]} varies less than the posterior's mean of it does"
     if cramped.any():
-        j = cramped.argmax()
+        j = int(cramped.argmax())
         return f"{names[j]} fills {span[j]:.0%} of its prior's range, less than the draws do"
     return None
 

@@ -20,7 +20,7 @@ from cp4sbi_cli.storage.integrity import check_file, check_size, is_ours, read_v
 from cp4sbi_cli.storage.provenance import Provenance, RowChecksum, fingerprint
 from cp4sbi_cli.storage.seal import add_seal
 
-FORMAT_VERSIONS = {"posterior": 1, "scores": 1, "calibrator": 1, "regions": 1, "simulations": 1}
+FORMAT_VERSIONS = {"posterior": 1, "scores": 2, "calibrator": 2, "regions": 2, "simulations": 1}
 
 # Kinds whose every number steers a result, and that nobody has a reason to edit.
 _FINGERPRINTED = {"posterior", "calibrator"}

@@ -14,9 +14,14 @@ FILES = sorted(Path(__file__).parent.glob("v*/*.h5"))
 X = np.array([[0.1, -0.3], [-1.5, 0.8], [1.0, 1.0]])
 
 
+def intervals(regions):
+    names = [f"parameters/{name}" for name in ("median", "interval", "density")]
+    return [v for name in names if regions.has(name) for v in regions.get(name)[0, 0].ravel()[-20:]]
+
+
 def results(path):
     """Numbers that depend on all that the file holds."""
-    maf = path.with_name("posterior-maf.h5")
+    maf = Path(__file__).parent / "v1" / "posterior-maf.h5"
     match read_header(path).kind:
         case "posterior":
             # Inside each of these posteriors' priors.
@@ -31,10 +36,12 @@ def results(path):
         case "scores":
             found = cp.calibrate(path, "global").targets["joint"].rule.scores[::50]
         case "calibrator":
-            found = cp.region(path, {"x": X}, maf, grid=0).get("cutoff")
+            regions = cp.region(path, {"x": X}, maf, grid=0)
+            found = [*regions.get("cutoff"), *intervals(regions)]
         case "regions":
             regions = cp.Regions.load(path)
             found = [*regions.get("cutoff"), *regions.get("volume"), regions.get("mask").sum()]
+            found += intervals(regions)
     return [float(value) for value in found]
 
 
