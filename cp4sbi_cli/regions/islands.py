@@ -14,7 +14,7 @@ def hill_between(score: ScoreFunction, starts: Array, ends: Array, level: Array 
     if not len(ends):
         return np.zeros(0, dtype=bool)
     between = starts + _ALONG * (ends - starts)
-    return (score(between.reshape(-1, ends.shape[1])).reshape(2, -1) > level).any(axis=0)
+    return score(between.reshape(-1, ends.shape[1])).reshape(2, -1).max(axis=0) > level
 
 
 def find_islands(

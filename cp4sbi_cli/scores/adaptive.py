@@ -79,12 +79,16 @@ class _Draws:
         if not gaps.all():
             # A kernel on one value of a discrete column is as high as that value's probability.
             steps = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+            even = (gaps > 1.5 * steps[:, None]).sum(axis=1) <= (gaps > 0).sum(axis=1) / 2
+            # Every large float32 is a whole number.
+            whole = ((ordered == np.round(ordered)) & (np.abs(ordered) < 2**20)).all(axis=1)
+            steps[whole & (steps < np.inf)] = 1.0
             hair = column_scales(draws)[0] ** 2
             least += np.where(steps < np.inf, steps**2 / (2 * math.pi), hair)
             keys = (draws * (whitening.matrix @ np.sqrt(np.arange(k) + math.pi))).sum(axis=1)
             _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
             # Repeats on a lattice are evidence; elsewhere they are a sampler that stood still.
-            if ((gaps > 1.5 * steps[:, None]).sum(axis=1) > (gaps > 0).sum(axis=1) / 2).any():
+            if not (even | whole).all():
                 novelty = 1 / counts[which]
             elif len(counts) <= _MOST_KERNELS:
                 groups = np.eye(len(counts))[:, which]

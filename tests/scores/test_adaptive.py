@@ -93,6 +93,11 @@ def test_discrete_values_are_ranked_by_their_probability(rng):
     assert np.argsort(score(np.arange(6.0)[:, None])).tolist() == [0, 2, 3, 1, 4, 5]
 
 
+def test_a_whole_number_that_was_never_drawn_is_unlikely(rng):
+    score = fitted(rng.choice([0.0, 2, 7, 20], (1000, 1)))
+    assert score(np.array([[1.0]])) > score(np.array([[0.0], [2], [7], [20]])).max() + 2
+
+
 def test_neither_order_nor_units_matter(rng):
     draws, points = bent(rng, (2, 1000, 2))
     units = np.array([1e-9, 1e12])
