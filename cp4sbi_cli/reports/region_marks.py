@@ -104,7 +104,7 @@ def draw_bars(
     step = depth / (len(reaches) + 1)
     for i, (ends, layer) in enumerate(zip(reaches, panel.layers, strict=True), start=1):
         bars = [(a, b - a) for a, b in np.clip(ends, *span) if b >= a]
-        look = _Look.of(layer).patch() | {"lw": 0.9}
+        look: dict[str, Any] = _Look.of(layer).patch() | {"lw": 0.9}
         axes.broken_barh(bars, (-(i + 0.3) * step, 0.6 * step), **look)
     for theta in marked:
         axes.axvline(theta, color="black", lw=0.6)

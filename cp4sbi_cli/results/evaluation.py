@@ -40,18 +40,12 @@ class Evaluation(Printable):
 
     @property
     def failures(self) -> list[Gate]:
-        return [
-            gate
-            for result in (*self.results, *self.parameters)
-            for gate in result.gates
-            if not gate.passed
-        ]
+        return [gate for gate in self._decisions if not gate.passed]
 
     @property
     def passed(self) -> bool | None:
         """None if no gate was set."""
-        gated = any(result.gates for result in (*self.results, *self.parameters))
-        return not self.failures if gated else None
+        return not self.failures if self._decisions else None
 
     def plot(self, labels: Labelling = False) -> "Figure":
         """The report's plots of the first target and level, and of the intervals, in one figure.
@@ -77,6 +71,11 @@ class Evaluation(Printable):
         write_files(((path, [self._rendered(_form(path))]) for path in paths), force)
         for path in paths:
             log.info("Wrote %s.", path)
+
+    @property
+    def _decisions(self) -> list[Gate]:
+        measured: list[Result | ParameterResult] = [*self.results, *self.parameters]
+        return [gate for result in measured for gate in result.gates]
 
     def _blocks(self) -> list[Block]:
         return evaluation_blocks(Findings.of(self))

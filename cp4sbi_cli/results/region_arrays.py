@@ -55,7 +55,7 @@ class RegionSettings:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "RegionSettings":
-        parsed = {
+        parsed: dict[str, Any] = {
             "recipe": Recipe.from_json(stored["recipe"]),
             "figure": FigureSettings(**_tuples(stored.get("figure", {}))),
         }

@@ -216,7 +216,8 @@ class _Observation:
 
     @cached_property
     def _truth(self) -> dict[str, float]:
-        settings, truth = self.regions.settings, {}
+        settings = self.regions.settings
+        truth: dict[str, float] = {}
         for target in map(settings.recipe.target, (*settings.guarantees, *settings.figure.targets)):
             if truth.keys() >= set(target.labels) or (theta := self._get("theta", target)) is None:
                 continue
@@ -259,5 +260,5 @@ class _Observation:
 def _first(
     parts: Sequence[RegionArrays], name: str, target: Target | None, alpha: float | None
 ) -> Array | None:
-    where = name, target and target.name, alpha
+    where = name, None if target is None else target.name, alpha
     return next((part.get(*where)[0] for part in parts if part.has(*where)), None)

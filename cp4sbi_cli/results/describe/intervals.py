@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -116,7 +116,7 @@ def interval_columns(regions: RegionArrays) -> Arrays:
     """A row per observation, level and parameter."""
     flags = {name: regions.get(name) for name in ("atypical", "flagged")}
     flags["in_doubt"] = in_doubt(regions)
-    parts = [
+    parts: list[dict[str, Any]] = [
         {"observation": np.arange(len(regions)), "parameter": one.parameter, "alpha": one.alpha}
         | (_own_columns(one) if isinstance(one, Interval) else _reach_columns(one))
         | flags

@@ -223,5 +223,5 @@ def _points(shown: RegionArrays) -> Iterator[Block]:
         yield Note(f"These are the first {_MOST_POINTS} points.")
 
 
-def _inside(held: bool) -> str:
+def _inside(held: object) -> str:
     return "inside" if held else "outside"

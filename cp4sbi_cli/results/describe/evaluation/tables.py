@@ -38,7 +38,7 @@ def intervals(results: Sequence[ParameterResult]) -> Listing:
             *(r.calibrator, r.parameter, numbers.nominal(r.alpha)),
             *(
                 numbers.coverage(r.coverage),
-                numbers.percent(r.raw_coverage and r.raw_coverage.value),
+                numbers.percent(r.raw_coverage.value if r.raw_coverage else None),
             ),
             *(numbers.number(r.median_length, 3), numbers.number(r.raw_median_length, 3)),
         )
