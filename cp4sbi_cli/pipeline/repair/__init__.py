@@ -1,0 +1,1 @@
+"""`repair`: from training simulations to a correction of the posterior."""

@@ -1,0 +1,1 @@
+"""Correcting a posterior's location, scale and shape. Only `training` imports torch."""
