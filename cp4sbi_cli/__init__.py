@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from cp4sbi_cli.pipeline.pack import pack
     from cp4sbi_cli.pipeline.region.judge import load_regions
     from cp4sbi_cli.pipeline.region.step import region
+    from cp4sbi_cli.pipeline.repair.step import repair
     from cp4sbi_cli.pipeline.score.step import score
     from cp4sbi_cli.pipeline.simulating import calibrate_posterior
     from cp4sbi_cli.posteriors.protocol import LoadOptions
     from cp4sbi_cli.results.calibrator import Calibrator
     from cp4sbi_cli.results.evaluation import Evaluation
     from cp4sbi_cli.results.regions import Regions
+    from cp4sbi_cli.results.repair import Repair
     from cp4sbi_cli.results.scores import Scores
 
 _HOMES = {
@@ -33,6 +35,7 @@ _HOMES = {
     "LoadOptions": "posteriors.protocol",
     "ReadOptions": "inputs.options",
     "Regions": "results.regions",
+    "Repair": "results.repair",
     "Scores": "results.scores",
     "calibrate": "pipeline.calibrate.step",
     "calibrate_posterior": "pipeline.simulating",
@@ -40,6 +43,7 @@ _HOMES = {
     "load_regions": "pipeline.region.judge",
     "pack": "pipeline.pack",
     "region": "pipeline.region.step",
+    "repair": "pipeline.repair.step",
     "score": "pipeline.score.step",
 }
 
@@ -51,6 +55,7 @@ __all__ = [
     "LoadOptions",
     "ReadOptions",
     "Regions",
+    "Repair",
     "Scores",
     "__version__",
     "calibrate",
@@ -59,6 +64,7 @@ __all__ = [
     "load_regions",
     "pack",
     "region",
+    "repair",
     "score",
 ]
 

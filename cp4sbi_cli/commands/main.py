@@ -13,6 +13,7 @@ from cp4sbi_cli.commands.help import SectionedCommand
 from cp4sbi_cli.commands.inspect import inspect
 from cp4sbi_cli.commands.pack import pack
 from cp4sbi_cli.commands.region import region
+from cp4sbi_cli.commands.repair import repair
 from cp4sbi_cli.commands.score import score
 from cp4sbi_cli.version import VERSION
 
@@ -25,8 +26,8 @@ app = typer.Typer(
     epilog="Any option can also be set by a variable: --min-leaf by CP4SBI_MIN_LEAF. "
     "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
 )
-# In the order of use: pack, score, calibrate, region, evaluate, inspect; then bench.
-for subcommand in (pack, score, calibrate, region, evaluate, inspect):
+# In the order of use: pack, repair, score, calibrate, region, evaluate, inspect; then bench.
+for subcommand in (pack, repair, score, calibrate, region, evaluate, inspect):
     app.command(cls=SectionedCommand)(subcommand)
 app.add_typer(bench.app)
 

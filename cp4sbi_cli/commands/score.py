@@ -11,6 +11,28 @@ from cp4sbi_cli.commands.reading import ReadFlags
 
 _TARGETS, _RUNNING = "Targets", "Running"
 
+# Shared with `repair`.
+Steps = Annotated[
+    int | None,
+    typer.Option(help="Solver steps for NPSE and FMPE.", rich_help_panel="Posterior"),
+]
+Unnormalised = Annotated[
+    bool,
+    typer.Option(
+        "--unnormalised",
+        help="The log-densities are known only up to a constant, as from MCMC.",
+        rich_help_panel="Posterior",
+    ),
+]
+StatedBounds = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=LOW:HIGH",
+        help="The prior's bounds, for stored draws or a plugin: sigma=0:,f=0:1. Repeatable.",
+        rich_help_panel="Posterior",
+    ),
+]
+
 
 @command
 def score(
@@ -21,6 +43,10 @@ def score(
     model: PosteriorFlags,
     run: RunFlags,
     reading: ReadFlags,
+    repair: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Correct the posterior first, as `repair` learned to."),
+    ] = None,
     score: Annotated[
         str | None,
         typer.Option(
@@ -70,26 +96,9 @@ def score(
             rich_help_panel=_TARGETS,
         ),
     ] = None,
-    steps: Annotated[
-        int | None,
-        typer.Option(help="Solver steps for NPSE and FMPE.", rich_help_panel="Posterior"),
-    ] = None,
-    unnormalised: Annotated[
-        bool,
-        typer.Option(
-            "--unnormalised",
-            help="The log-densities are known only up to a constant, as from MCMC.",
-            rich_help_panel="Posterior",
-        ),
-    ] = False,
-    bounds: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=LOW:HIGH",
-            help="The prior's bounds, for stored draws or a plugin: sigma=0:,f=0:1. Repeatable.",
-            rich_help_panel="Posterior",
-        ),
-    ] = None,
+    steps: Steps = None,
+    unnormalised: Unnormalised = False,
+    bounds: StatedBounds = None,
     shard: Annotated[
         str,
         typer.Option(metavar="i/N", help="Score part i (from 0) of N.", rich_help_panel=_RUNNING),
@@ -107,6 +116,7 @@ def score(
     scores = run_score(
         simulations,
         model.posterior,
+        repair=repair,
         score=score,
         draws=draws,
         params=() if params is None else params.split(","),

@@ -10,7 +10,9 @@ _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 2.0, 300.0
 
 
 @contextlib.contextmanager
-def progress(label: str, done: int, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def progress(
+    label: str, done: int, total: int, shown: bool, unit: str = "rows"
+) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each number of rows finished."""
     if not shown:
         yield lambda rows: None
@@ -18,16 +20,22 @@ def progress(label: str, done: int, total: int, shown: bool) -> Iterator[Callabl
         with _bar(label, done, total) as advance:
             yield advance
     else:
-        yield Lines(label, done, total).advance
+        yield Lines(label, done, total, unit=unit).advance
 
 
 class Lines:
     """The gaps between lines double, so that a long job leaves a short log."""
 
     def __init__(
-        self, label: str, done: int, total: int, clock: Callable[[], float] = time.monotonic
+        self,
+        label: str,
+        done: int,
+        total: int,
+        clock: Callable[[], float] = time.monotonic,
+        unit: str = "rows",
     ) -> None:
         self._label, self._resumed, self._done, self._total = label, done, done, total
+        self._unit = unit
         self._clock, self._start, self._due = clock, clock(), _FIRST_LINE_SECONDS
 
     def advance(self, rows: int) -> None:
@@ -37,8 +45,9 @@ class Lines:
             self._due = elapsed + min(max(elapsed, 10.0), _LONGEST_SILENCE)
             rate = (self._done - self._resumed) / elapsed
             left = timedelta(seconds=round((self._total - self._done) / rate))
-            counts = f"{self._done:,} of {self._total:,} rows"
-            print(f"{self._label}: {counts}, {rate:,.1f} rows/s, {left} left", file=sys.stderr)
+            counts = f"{self._done:,} of {self._total:,} {self._unit}"
+            speed = f"{rate:,.1f} {self._unit}/s"
+            print(f"{self._label}: {counts}, {speed}, {left} left", file=sys.stderr)
 
 
 @contextlib.contextmanager

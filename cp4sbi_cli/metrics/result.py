@@ -31,6 +31,7 @@ class Result:
     score: str
     guarantee: Guarantee
     alpha: float
+    repaired: bool = False  # "raw" is then of the repaired posterior
 
     n_test: int | None = None
     n_flagged: int | None = None  # of the test rows; they count as covered

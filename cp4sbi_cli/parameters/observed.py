@@ -23,11 +23,17 @@ class Observed:
     row: Marginals  # one, unflagged
     draws: Array  # (S, k) those that it summarises
     rng: np.random.Generator
+    unrepaired: Array | None = None  # (·, k) draws from before a repair, if there is one
 
     @cached_property
     def ordered(self) -> Array:
         """(k, S)."""
         return np.sort(self.draws.T, axis=1)
+
+    @cached_property
+    def raw(self) -> Array:
+        """(k, ·) the ordered draws of the posterior as it was given."""
+        return self.ordered if self.unrepaired is None else np.sort(self.unrepaired.T, axis=1)
 
     def noise(self, alpha: float, simultaneous: bool) -> Array:
         """(k,) the sd of an end from seed to seed, by its scatter over parts of the draws."""
@@ -56,7 +62,7 @@ class Observed:
     def densities(self) -> tuple[Array, Array, Array]:
         """(k, BINS + 1) edges, and (k, BINS) the calibrated and the raw marginal densities."""
         levels = (np.arange(_DENSITY_POINTS) + 0.5) / _DENSITY_POINTS
-        both = self._values(np.tile(levels, (len(self.ordered), 1))), self.ordered
+        both = self._values(np.tile(levels, (len(self.ordered), 1))), self.raw
         ends = np.hstack([quantiles_of(values, np.array([0.004, 0.996])) for values in both])
         low, high = ends.min(axis=1), ends.max(axis=1)
         room = np.where(high > low, 0.08 * (high - low), np.maximum(1e-6 * np.abs(low), 0.5))

@@ -15,7 +15,7 @@ from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.reports.canvas import BLUE, OTHERS, VERMILION, add_legend, lettering, printable
 from cp4sbi_cli.reports.labels import Label
-from cp4sbi_cli.reports.numbers import RAW, nominal
+from cp4sbi_cli.reports.numbers import RAW, REPAIRED, nominal
 from cp4sbi_cli.reports.plots import WIDTH, Plot
 
 _COLOURS, _MARKERS = (BLUE, *OTHERS), "osD^v"
@@ -157,10 +157,12 @@ def _parts(axes: Axes, results: Sequence[Result]) -> None:
 
 
 def _curves(axes: Axes, results: Sequence[Result]) -> None:
-    raw = {tuple((p.alpha, p.raw_coverage) for p in r.curve or ()): r.score for r in results}
+    raw = {tuple((p.alpha, p.raw_coverage) for p in r.curve or ()): r for r in results}
+    names = {curve: REPAIRED if r.repaired else RAW for curve, r in raw.items()}
+    alike = len(set(names.values())) < len(names)
     lines = [
-        (RAW + (f" ({score})" if len(raw) > 1 else ""), curve, {"color": VERMILION, "ls": dash})
-        for (curve, score), dash in zip(raw.items(), itertools.cycle(("--", ":", "-.")))
+        (names[curve] + f" ({r.score})" * alike, curve, {"color": VERMILION, "ls": dash})
+        for (curve, r), dash in zip(raw.items(), itertools.cycle(("--", ":", "-.")))
     ]
     for r, colour, marker in zip(results, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
         curve = tuple((point.alpha, point.coverage) for point in r.curve or ())

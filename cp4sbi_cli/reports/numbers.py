@@ -10,7 +10,7 @@ from cp4sbi_cli.metrics.estimate import Estimate
 from cp4sbi_cli.reports.blocks import MISSING
 from cp4sbi_cli.reports.measurement import Measurement
 
-RAW = "raw posterior"
+RAW, REPAIRED = "raw posterior", "repaired posterior"
 _MOST_PIECES = 4
 
 

@@ -54,7 +54,7 @@ class Calibrator(Printable):
     def load(cls, path: PathLike) -> "Calibrator":
         header, arrays = read_stored(path, "calibrator")
         with damage_in(path):
-            recipe = Recipe.from_json(header.settings["recipe"])
+            recipe = Recipe.from_json(header.settings["recipe"], arrays)
             targets = {}
             for target in recipe.targets:
                 stored = header.settings["targets"][target.name]
@@ -137,7 +137,7 @@ class Calibrator(Printable):
 
     def _stored(self) -> tuple[Header, Arrays]:
         arrays = {"row_hashes": self.row_hashes, "typical_features": self.typical_features}
-        arrays |= self.sightings
+        arrays |= self.sightings | self.recipe.arrays
         targets = {}
         for name, calibrated in self.targets.items():
             rule, rule_arrays = calibrated.rule.state()

@@ -49,7 +49,7 @@ def as_points(theta: Any, target: Target, recipe: Recipe) -> tuple[Array, bool]:
 
 def is_blind(target: Target, recipe: Recipe) -> bool:
     """Whether the score is known at the stored points only."""
-    return recipe.posterior == STORED and target.score == "hpd"
+    return recipe.posterior == STORED and not recipe.reshaped and target.score == "hpd"
 
 
 def from_arrays(regions: RegionArrays, points: Array, target: Target, alpha: float | None) -> Array:

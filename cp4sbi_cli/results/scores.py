@@ -10,13 +10,22 @@ import numpy as np
 from cp4sbi_cli.arrays import Arrays, PathLike
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.parameters.marginals import GROUP, LEVELS, Marginals
+from cp4sbi_cli.repairs.carried import GROUP as REPAIR
 from cp4sbi_cli.reports.blocks import Block
 from cp4sbi_cli.results.describe.scores import scores_blocks
 from cp4sbi_cli.results.printable import Printable
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import Scored, knot_ranks
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
-from cp4sbi_cli.storage.store import Header, damage_in, read_header, read_stored, write_stored
+from cp4sbi_cli.storage.store import (
+    Header,
+    array_shapes,
+    damage_in,
+    read_array,
+    read_header,
+    read_stored,
+    write_stored,
+)
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,9 @@ class Scores(Printable):
     @classmethod
     def load(cls, path: PathLike) -> "Scores":
         header = read_header(path, "scores")
+        carried = {n: read_array(path, n) for n in array_shapes(path) if n.startswith(f"{REPAIR}/")}
         with damage_in(path):
-            recipe = Recipe.from_json(header.settings["recipe"])
+            recipe = Recipe.from_json(header.settings["recipe"], carried)
             origins = tuple(Origin(**origin) for origin in header.settings["origins"])
             doubts = tuple(header.settings.get("doubts", ()))
             n = sum(origin.rows for origin in origins)
@@ -56,6 +66,7 @@ class Scores(Printable):
             now, arrays = read_stored(path, "scores")
             if now != header:
                 raise InputError(f"{path} was replaced while it was in use. Run again.")
+            arrays = {name: array for name, array in arrays.items() if name not in carried}
             with damage_in(path):
                 _check(arrays, recipe, n)
             return arrays
@@ -64,11 +75,11 @@ class Scores(Printable):
 
     def save(self, output: PathLike, force: bool = False) -> None:
         header = scores_header(self.recipe, self.origins, self.provenance, self.doubts)
-        write_stored(output, header, self.arrays, force)
+        write_stored(output, header, self.arrays | self.recipe.arrays, force)
 
     @cached_property
     def arrays(self) -> Arrays:
-        """The datasets of the file, by their paths."""
+        """The datasets of the file that have a line for each row, by their paths."""
         return self.read()
 
     def table(self, target: str = "joint") -> Scored:

@@ -1,13 +1,14 @@
 """Everything that decides a row's score. New rows must follow the calibration rows' recipe."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from cp4sbi_cli import limits
-from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.repairs.carried import Carried
 from cp4sbi_cli.scores.table import BANDWIDTHS, CUSTOM, SCORES
 from cp4sbi_cli.scores.targets import Target
 
@@ -51,6 +52,7 @@ class Recipe:
     marginal_bounds: tuple[tuple[float | None, float | None], ...] | None = field(
         default=None, compare=False
     )
+    repair: Carried | None = None  # `posterior` is then what it corrects
 
     def __post_init__(self) -> None:
         limits.check("--draws", max(self.draws, self.fit_draws), limits.DRAWS)
@@ -64,6 +66,20 @@ class Recipe:
     @property
     def all_draws(self) -> int:
         return self.draws + self.fit_draws
+
+    @property
+    def repaired(self) -> bool:
+        return self.repair is not None and bool(self.repair.changes)
+
+    @property
+    def reshaped(self) -> bool:
+        """Whether a repair gives the posterior a density and any number of draws."""
+        return self.repair is not None and self.repair.reshapes
+
+    @property
+    def arrays(self) -> Arrays:
+        """What a file must hold beside `to_json()`."""
+        return self.repair.arrays if self.repair else {}
 
     @property
     def joint_bounds(self) -> Array:
@@ -94,12 +110,14 @@ class Recipe:
         return None
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        repair = self.repair and self.repair.to_json()
+        return asdict(replace(self, repair=None)) | {"repair": repair}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Recipe":
+    def from_json(cls, stored: dict[str, Any], arrays: Arrays | None = None) -> "Recipe":
         targets = tuple(Target(**_frozen(target)) for target in stored["targets"])
-        return cls(**{**_frozen(stored), "targets": targets})
+        repair = stored.get("repair") and Carried.from_json(stored["repair"], arrays or {})
+        return cls(**{**_frozen(stored), "targets": targets, "repair": repair})
 
 
 def same_draws(ours: tuple[float, ...], theirs: tuple[float, ...]) -> bool:

@@ -20,10 +20,17 @@ from cp4sbi_cli.storage.integrity import check_file, check_size, is_ours, read_v
 from cp4sbi_cli.storage.provenance import Provenance, RowChecksum, fingerprint
 from cp4sbi_cli.storage.seal import add_seal
 
-FORMAT_VERSIONS = {"posterior": 1, "scores": 2, "calibrator": 2, "regions": 2, "simulations": 1}
+FORMAT_VERSIONS = {
+    "posterior": 1,
+    "scores": 2,
+    "calibrator": 2,
+    "regions": 2,
+    "simulations": 1,
+    "repair": 1,
+}
 
 # Kinds whose every number steers a result, and that nobody has a reason to edit.
-_FINGERPRINTED = {"posterior", "calibrator"}
+_FINGERPRINTED = {"posterior", "calibrator", "repair"}
 
 # A write costs the same for one row as for thousands, and each block has a dozen arrays per target.
 _BATCH_BYTES = 32 * 2**20
@@ -31,12 +38,14 @@ _ARRAY_BYTES = 256  # beside its values
 
 _MADE_BY = {
     "posterior": "cp4sbi pack",
+    "repair": "cp4sbi repair",
     "scores": "cp4sbi score",
     "calibrator": "cp4sbi calibrate",
     "regions": "cp4sbi region",
     "simulations": "cp4sbi bench simulate",
 }
 _NEXT_STEP = {
+    ("repair", "posterior"): "give it to score as --repair, beside the --posterior",
     ("scores", "calibrator"): "run calibrate first",
     ("simulations", "scores"): "run score first",
     ("simulations", "calibrator"): "run score and calibrate first",

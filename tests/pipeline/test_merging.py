@@ -3,7 +3,8 @@ import pytest
 from kit import Gaussian
 
 import cp4sbi_cli as cp
-from cp4sbi_cli.pipeline.calibrate.merging import pool_scores, reused_rows
+from cp4sbi_cli.pipeline.calibrate.merging import pool_scores
+from cp4sbi_cli.pipeline.rows.reuse import reused_rows
 
 MODEL = Gaussian(slope=1.0)
 DATA = MODEL.simulate(200, seed=0)

@@ -1,18 +1,16 @@
 """Several scores files as one: shards of a job array, and simulations that were scored later."""
 
-import math
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
-import numpy as np
-
 from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.metrics.doubts import first_of_each
 from cp4sbi_cli.pipeline.rows.doubts import has_repeated_theta
+from cp4sbi_cli.pipeline.rows.reuse import reused_rows
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.scores.targets import JOINT
@@ -75,19 +73,6 @@ def one_row_per_theta(scores: Scores) -> Scores:
         )
         start += origin.rows
     return replace(scores, origins=tuple(origins), read=lambda: arrays)
-
-
-def reused_rows(earlier: Array, later: Array) -> int:
-    """How many of the later rows, by hash, are among the earlier; 0 if chance explains them.
-
-    With discrete θ and x, independent simulations coincide. They do so as often between two
-    sets as within one.
-    """
-    values, counts = np.unique(earlier, return_counts=True)
-    shared = np.isin(later, values)
-    chance = counts[counts > 1].sum() / len(earlier)
-    noise = len(later) * math.sqrt(chance * (2 / len(earlier) + 1 / len(later)))
-    return int(shared.sum()) if shared.sum() > len(later) * chance + 5 * noise else 0
 
 
 def _check_alike(first: Scores, second: Scores, seeds: bool) -> None:

@@ -17,10 +17,10 @@ from cp4sbi_cli.pipeline.calibrate.merging import (
     listed,
     one_row_per_theta,
     pool_scores,
-    reused_rows,
 )
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import files_behind
+from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, reused_rows
 from cp4sbi_cli.regions.sightings import record_sightings
 from cp4sbi_cli.results.calibrator import Calibrated, Calibrator
 from cp4sbi_cli.results.scores import Scores
@@ -59,6 +59,7 @@ def calibrate(
         sources = [*listed(scores), *listed([] if learn_from is None else learn_from)]
         check_output(output, force, files_behind(*sources))
     pooled = pool_scores(scores)
+    refuse_taught(pooled.recipe, pooled.arrays["row_hash"], pooled.label)
     learning = None if learn_from is None else _learning_rows(pooled, learn_from)
     used = {"scores": pooled} | ({} if learning is None else {"learn_from": learning})
     if one_per_theta:

@@ -35,7 +35,8 @@ class Case:
             made.recipe.target(self.target).score,
             made.targets[self.target].guarantee,
         )
-        return Result(made.label, self.target, made.method, score, guarantee, self.alpha)
+        repaired = made.recipe.repaired
+        return Result(made.label, self.target, made.method, score, guarantee, self.alpha, repaired)
 
 
 def list_cases(

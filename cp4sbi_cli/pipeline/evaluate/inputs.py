@@ -6,25 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import numpy as np
-
-from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.rows import Source
 from cp4sbi_cli.inputs.sources import in_memory, source_paths
-from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, pool_scores, reused_rows
+from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, pool_scores
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened, Replay
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource
-from cp4sbi_cli.pipeline.rows.scorer import row_hash
+from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, reused_rows, row_hashes
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.storage.store import stored_kind
 
 TestSource: TypeAlias = Source | ScoresSource
-
-_BLOCK_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
@@ -119,22 +114,11 @@ def _refuse_reused(calibrators: Sequence[Calibrator], test: Opened | Scores) -> 
     if isinstance(test, Scores):
         label, hashes = test.label, test.arrays["row_hash"]
     else:
-        label, hashes = test.rows.info.label, _hashes(test)
+        label, hashes = test.rows.info.label, row_hashes(test)
     for calibrator in calibrators:
+        refuse_taught(calibrator.recipe, hashes, label)
         if count := reused_rows(calibrator.row_hashes, hashes):
             raise InputError(
                 f"{count:,} of the {len(hashes):,} test rows in {label} were also calibration "
                 f"rows of {calibrator.label}, so they cannot test it. Use fresh simulations."
             )
-
-
-def _hashes(test: Opened) -> Array:
-    """(N,) as scoring would give them, without drawing."""
-    step = max(_BLOCK_BYTES // test.rows.info.row_bytes, 1)
-    hashes = np.empty(len(test.kept), dtype=np.uint64)
-    for start in range(0, len(hashes), step):
-        block = test.rows.read(test.kept[start : start + step], draws=False)
-        assert block.theta is not None
-        pairs = zip(test.scorer.parameters(block.theta), test.scorer.kept(block.x), strict=True)
-        hashes[start : start + step] = [row_hash(theta, x) for theta, x in pairs]
-    return hashes

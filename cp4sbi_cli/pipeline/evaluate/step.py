@@ -147,6 +147,11 @@ class _Plan:
                 f"No per-parameter intervals for {', '.join(lacking)}: its rows, or the test rows, "
                 "were scored by an earlier release. Score them again."
             )
+        if repaired := [*dict.fromkeys(r.calibrator for r in results if r.repaired)]:
+            notes.append(
+                f"The raw figures of {', '.join(repaired)} are of the repaired posterior, before "
+                "calibration."
+            )
         if self.local and any(r.n_test and r.ert is None for r in results):
             notes.append(f"ERT and the worst slab need at least {FEWEST_LOCAL_ROWS} test rows.")
         if self.volume_rows and inputs.simulations is None:

@@ -56,7 +56,10 @@ class ParameterTask:
         recipe, k, seen = self.scorer.recipe, len(self.rule.names), None
         if not row.drawn.flagged:
             draws = recipe.target(JOINT).values(row.drawn.theta, recipe.names)
-            seen = Observed(self.rule, table, draws, row_rng(recipe.seed, row.x, "parameters"))
+            rng, before = row_rng(recipe.seed, row.x, "parameters"), None
+            if row.raw and len(given := row.raw.row.drawn.theta):
+                before = recipe.target(JOINT).values(given, recipe.names)
+            seen = Observed(self.rule, table, draws, rng, before)
         arrays = {
             "median": self.rule.medians(table)[0],
             "raw_median": _raw(seen, k, [0.5])[:, 0],
@@ -101,9 +104,7 @@ class ParameterTask:
 
 
 def _raw(seen: Observed | None, k: int, levels: list[float]) -> Array:
-    return (
-        quantiles_of(seen.ordered, np.array(levels)) if seen else np.full((k, len(levels)), np.nan)
-    )
+    return quantiles_of(seen.raw, np.array(levels)) if seen else np.full((k, len(levels)), np.nan)
 
 
 def _check_draws(draws: int, k: int, scorer: Scorer) -> None:
@@ -111,7 +112,7 @@ def _check_draws(draws: int, k: int, scorer: Scorer) -> None:
         raise InputError(f"--calibrated-draws is {draws}; it must not be negative.")
     limits.check("--calibrated-draws", draws, limits.DRAWS)
     limits.check("--calibrated-draws: the values per observation", draws * k, limits.DRAW_VALUES)
-    if scorer.posterior is None and draws > scorer.recipe.all_draws:
+    if scorer.posterior is None and not scorer.recipe.reshaped and draws > scorer.recipe.all_draws:
         log.warning(
             f"The {draws:,} calibrated draws are made from {scorer.recipe.all_draws:,} stored "
             "ones, each used more than once."

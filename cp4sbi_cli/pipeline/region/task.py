@@ -11,7 +11,7 @@ from cp4sbi_cli.inputs.rows import Block
 from cp4sbi_cli.methods.cutoffs import cutoffs, leaf_of, raw_cutoffs
 from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
 from cp4sbi_cli.pipeline.region.request import Plan
-from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer
+from cp4sbi_cli.pipeline.rows.scorer import Raw, Row, Scorer
 from cp4sbi_cli.posteriors.drawing import row_rng
 from cp4sbi_cli.regions.estimate import UNKNOWN
 from cp4sbi_cli.regions.grid import GRID_DIMENSIONS, Grid, make_grid, outline
@@ -74,7 +74,9 @@ class RegionTask:
 
     def _row(self, target: Target, row: Row, calibrated: Array, raw: Array) -> Arrays:
         plan, levels = self.plan, len(calibrated)
-        regions = _regions_of(self.scorer, row, target, np.r_[calibrated, raw], self.sightings)
+        # With a repair, the raw regions are of another posterior, and are found apart.
+        values = calibrated if row.raw else np.r_[calibrated, raw]
+        regions = _regions_of(self.scorer, row, target, values, self.sightings)
         view, extents = regions[0].view, plan.volume and plan.extents
         shared, asked = self._asked(target, row, view)
         missed = [False] * levels
@@ -84,8 +86,9 @@ class RegionTask:
         gridded = plan.grid > 0 and view.dim <= most
         grid = make_grid(regions, plan.grid) if gridded else None
         arrays = nest(target.group, shared | (_grid_arrays(grid, view.dim) if gridded else {}))
+        raws = _unrepaired(row.raw, target, plan.alphas) if row.raw else regions[levels:]
         for i, alpha in enumerate(plan.alphas):
-            region, own = regions[i], regions[levels + i]
+            region, own = regions[i], raws[i]
             level = _size(region, own, plan.volume) | self._samples(row, target, region)
             level["search_missed"] = np.array(missed[i] or (plan.volume and region.missed))
             if extents:
@@ -151,6 +154,13 @@ def _own_cutoffs(table: Scored, alpha: float) -> Array:
         return np.full(len(table), np.nan)
 
 
+def _unrepaired(raw: Raw, target: Target, alphas: tuple[float, ...]) -> list[Region]:
+    scorer = raw.scorer
+    table = Scored.of(scorer.summarise([raw.row]), scorer.recipe, target.name)
+    values = np.concatenate([_own_cutoffs(table, alpha) for alpha in alphas])
+    return _regions_of(scorer, raw.row, scorer.recipe.target(target.name), values, {})
+
+
 def _holding(
     regions: list[Region], levels: int, asked: list[tuple[Array, Array]]
 ) -> tuple[list[Region], list[bool]]:
@@ -206,5 +216,6 @@ def _on_grid(grid: Grid | None, region: Region, raw: Region) -> Arrays:
         arrays = {"mask": grid.mask(region.cutoff), "grid_clipped": np.array(grid.clips(region))}
     arrays["grid_coarse"] = np.array(grid is not None and grid.too_coarse(region))
     if k == 2:
-        arrays |= {"outline": outline(region, grid), "raw_outline": outline(raw, grid)}
+        own = grid if raw.view is region.view else None
+        arrays |= {"outline": outline(region, grid), "raw_outline": outline(raw, own)}
     return arrays

@@ -67,7 +67,7 @@ class Replay:
             raise InputError(f"{label} was not made with --steps {loading.steps}. Drop it.")
         loading = replace(loading, steps=recipe.steps, sampler=recipe.sampler)
         opened = None if posterior is None else open_source(posterior, loading)
-        if opened is not None and not _same_posterior(recipe, opened):
+        if opened is not None and not same_posterior(recipe, opened):
             raise InputError(
                 f"{posterior_label(posterior)} is not the posterior that {label} was calibrated "
                 "for. Pass that one, or score and calibrate again with this one."
@@ -144,7 +144,7 @@ def _columns(
     return own if dim == len(own) else recipe.input_columns
 
 
-def _same_posterior(recipe: Recipe, posterior: Posterior) -> bool:
+def same_posterior(recipe: Recipe, posterior: Posterior) -> bool:
     if recipe.posterior not in (posterior.info.fingerprint, posterior.info.former_fingerprint):
         return False
     if recipe.probe is None:
@@ -169,7 +169,8 @@ def _custom_score(recipe: Recipe, label: str, spec: str | None) -> UserCode | No
 
 
 def _check_stored(recipe: Recipe, info: RowsInfo, needs_truth: bool) -> None:
-    needed = recipe.all_draws
+    reshaped = recipe.reshaped
+    needed = max(0 if reshaped else recipe.all_draws, recipe.repair.pilot if recipe.repair else 0)
     if info.n_draws < needed:
         raise InputError(
             f"{info.label} has {info.n_draws:,} draws per row, but the calibrator was made from "
@@ -181,7 +182,7 @@ def _check_stored(recipe: Recipe, info: RowsInfo, needs_truth: bool) -> None:
             "of a flattened chain. Score and calibrate again, or shuffle the draws.",
             info.label,
         )
-    if any(target.score == "hpd" for target in recipe.targets):
+    if not reshaped and any(target.score == "hpd" for target in recipe.targets):
         if not info.has_draws_log_prob:
             raise InputError(f"{info.label} has no /draws_log_prob, which the hpd score needs.")
         if needs_truth and not info.has_theta_log_prob:

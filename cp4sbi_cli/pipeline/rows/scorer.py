@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,6 +16,8 @@ from cp4sbi_cli.pipeline.rows.bounds import stated_prior, stored_inside
 from cp4sbi_cli.posteriors.drawing import Drawn, canonical_bytes, draw, row_rng
 from cp4sbi_cli.posteriors.plugin import UserCode, call_user
 from cp4sbi_cli.posteriors.protocol import Conditional, Posterior, Prior
+from cp4sbi_cli.posteriors.repaired import Repairing, Unrepaired
+from cp4sbi_cli.repairs.density import Move
 from cp4sbi_cli.scores.protocol import Evidence, ScoreFunction
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
@@ -56,9 +58,40 @@ class RowTarget:
 class Row:
     x: Array  # as `Scorer.kept` gives it
     theta: Array | None  # (d,) in the posterior's order
-    conditional: Conditional | None  # None for stored draws
+    conditional: Conditional | None  # None for stored draws, unless a repair reshapes them
     drawn: Drawn
     targets: dict[str, RowTarget]
+    raw: "Raw | None" = None  # where a repair changes the posterior
+
+
+@dataclass(frozen=True)
+class Raw:
+    """A row as it is without the repair, worked out if it is asked for."""
+
+    repaired: "Scorer"
+    block: Block
+    i: int
+
+    @cached_property
+    def scorer(self) -> "Scorer":
+        """With the score that comes nearest, and no more draws than are stored."""
+        recipe, block = self.repaired.recipe, self.block
+        assert recipe.repair is not None
+        if recipe.repair.reshapes and not recipe.repair.correction.dense:
+            targets = (replace(t, score="kde") if t.score == "hpd" else t for t in recipe.targets)
+            n = (
+                recipe.draws
+                if block.draws is None
+                else min(recipe.draws, block.draws.shape[1] // 2)
+            )
+            recipe = replace(
+                recipe, targets=tuple(targets), draws=n, fit_draws=n, bandwidth="adaptive"
+            )
+        return replace(self.repaired, recipe=replace(recipe, repair=None))
+
+    @cached_property
+    def row(self) -> Row:
+        return self.scorer.row(self.block, self.i)
 
 
 @dataclass(frozen=True)
@@ -121,7 +154,9 @@ class Scorer:
             }
         except InputError as error:
             raise InputError(f"Row {block.row[i]}: {error}") from error
-        return Row(self.kept(x), None if theta is None else theta[0], conditional, drawn, targets)
+        raw = Raw(self, block, i) if self.recipe.repaired else None
+        truth = None if theta is None else theta[0]
+        return Row(self.kept(x), truth, conditional, drawn, targets, raw)
 
     def more_draws(self, row: Row, target: Target, n: int, rng: np.random.Generator) -> Array:
         """Up to n further draws (·, k) inside the support; none from stored draws."""
@@ -166,26 +201,36 @@ class Scorer:
         summary = summarise_scores(scores, draw_scores, target.score in LOG_DENSITIES)
         return {**summary, "theta": theta, "mean": mean, "spread": spread}
 
+    def unrepaired(self, block: Block, i: int) -> Unrepaired:
+        """The posterior of row i as it was given, with the row's random stream."""
+        x = block.x[i]
+        rng = row_rng(self.recipe.seed, self.kept(x))
+        conditional = self.posterior.given(x) if self.posterior else None
+        return Unrepaired(x, self.prior, conditional, partial(self._stored, block, i, rng), rng)
+
     def _draw(self, block: Block, i: int) -> tuple[Conditional | None, Drawn]:
-        n_fit = self.recipe.fit_draws
-        n = self.recipe.draws + n_fit
-        rng = row_rng(self.recipe.seed, self.kept(block.x[i]))
-        if self.posterior is not None:
-            conditional = self.posterior.given(block.x[i])
-            drawn = draw(conditional, self.prior, n, rng)
-            if drawn.theta.shape[1] != len(self.recipe.names):
-                raise InputError(
-                    f"the posterior drew {drawn.theta.shape[1]} parameters, "
-                    f"not {len(self.recipe.names)}."
-                )
-            return conditional, drawn
+        row, repair, n = self.unrepaired(block, i), self.recipe.repair, self.recipe.all_draws
+        if repair is not None and repair.changes:
+            return Repairing.of(repair.correction, row)(n)
+        drawn = row.draws(n)
+        if drawn.theta.shape[1] != len(self.recipe.names):
+            raise InputError(
+                f"the posterior drew {drawn.theta.shape[1]} parameters, "
+                f"not {len(self.recipe.names)}."
+            )
+        return row.conditional, drawn
+
+    def _stored(
+        self, block: Block, i: int, rng: np.random.Generator, n: int, move: Move | None
+    ) -> Drawn:
         assert block.draws is not None
+        draws = block.draws[i][:, self.draw_columns]
         log_prob = None if block.draws_log_prob is None else block.draws_log_prob[i]
-        draws, thinning = (
-            block.draws[i][:, self.draw_columns],
-            rng if self.recipe.sampler > 1 else None,
-        )
-        return None, stored_inside(draws, log_prob, self.prior, (n, n_fit), thinning)
+        if move is not None:
+            draws, log_prob = move(draws), None
+        counts = n, min(self.recipe.fit_draws, n // 2)
+        thinning = rng if self.recipe.sampler > 1 else None
+        return stored_inside(draws, log_prob, self.prior, counts, thinning)
 
     def _target(
         self,

@@ -10,9 +10,11 @@ from cp4sbi_cli.pipeline.rows.as_calibrated import by_name, stored_columns
 from cp4sbi_cli.pipeline.rows.bounds import Bounds, settle_bounds
 from cp4sbi_cli.pipeline.rows.posterior_source import plugin_probe, probe_draws
 from cp4sbi_cli.pipeline.rows.scorer import Scorer
+from cp4sbi_cli.pipeline.score.repaired import with_repair
 from cp4sbi_cli.posteriors.plugin import UserCode, is_plugin
 from cp4sbi_cli.posteriors.protocol import SAMPLER, Density, Posterior
 from cp4sbi_cli.posteriors.stored import cannot_be_normalised
+from cp4sbi_cli.results.repair import Repair
 from cp4sbi_cli.scores.recipe import FEWEST_DRAWS, STORED, Recipe
 from cp4sbi_cli.scores.table import CUSTOM, KDE_SCOTT, SCORES
 from cp4sbi_cli.scores.targets import JOINT, Target, find_columns, target_columns
@@ -23,7 +25,7 @@ class Request:
     """What the user asked of `score`."""
 
     score: str | None
-    draws: int
+    draws: int | None  # None: as many as there are, up to 1,000
     params: Sequence[str | int]
     transforms: Sequence[str]
     marginals: bool | Sequence[str]
@@ -31,12 +33,13 @@ class Request:
     unnormalised: bool
     seed: int
     bounds: Bounds | None = None
+    repair: Repair | None = None
 
     def __post_init__(self) -> None:
         if self.score not in (None, KDE_SCOTT, *SCORES) and not is_plugin(self.score):
             known = ", ".join([*SCORES, KDE_SCOTT])
             raise InputError(f"--score is {self.score!r}; choose {known} or file.py:name.")
-        if self.draws < FEWEST_DRAWS:
+        if self.draws is not None and self.draws < FEWEST_DRAWS:
             raise InputError(f"--draws is {self.draws}; it must be at least {FEWEST_DRAWS}.")
         if self.seed < 0:
             raise InputError(f"--seed is {self.seed}; it must not be negative.")
@@ -101,9 +104,14 @@ def plan(
     density = _stored_density(info, first) if posterior is None else posterior.info.density
     if request.unnormalised and density == "normalised":
         density = "unnormalised"
+    repair, stored = request.repair, None if posterior else info
+    if repair is not None and repair.carried.reshapes:
+        density, stored = "normalised", None
+    elif repair is not None and repair.changes and posterior is None:
+        density = "none"  # the stored values are of the points before they were moved
     targets = _targets(request, parameters, density)
     custom = UserCode(request.score) if request.score and is_plugin(request.score) else None
-    draws, fit_draws = _draw_counts(request.draws, targets, None if posterior else info)
+    draws, fit_draws = _draw_counts(request.draws, targets, stored)
     adaptive = request.score != KDE_SCOTT and any(target.score == "kde" for target in targets)
     low, high = request.tails or (0.05, 0.95)
     recipe = Recipe(
@@ -129,6 +137,8 @@ def plan(
         sampler=posterior.info.sampler if posterior else SAMPLER,
         bandwidth="adaptive" if adaptive else "scott",
     )
+    if repair is not None:
+        recipe = with_repair(recipe, repair, info)
     draw_columns = None if posterior else stored_columns(recipe, info, parameters.columns)
     scorer = Scorer(recipe, posterior, custom, parameters.columns, draw_columns)
     ends = ([float(v) if math.isfinite(v) else None for v in s] for s in scorer.bounds(targets[0]))
@@ -175,16 +185,18 @@ def _targets(request: Request, parameters: Parameters, density: Density) -> tupl
     return tuple(targets)
 
 
-def _draw_counts(asked: int, targets: Sequence[Target], stored: RowsInfo | None) -> tuple[int, int]:
+def _draw_counts(
+    asked: int | None, targets: Sequence[Target], stored: RowsInfo | None
+) -> tuple[int, int]:
     """The draws to rank against, and the draws that define the score."""
     sets = 1 if all(target.score == "hpd" for target in targets) else 2
-    draws = asked if stored is None else min(asked, stored.n_draws // sets)
+    draws = min(asked or 1000, stored.n_draws // sets) if stored else asked or 1000
     if stored is not None and draws < FEWEST_DRAWS:
         raise InputError(
             f"{stored.label} has {stored.n_draws} draws per row; "
             f"this score needs at least {sets * FEWEST_DRAWS}."
         )
-    if stored is not None and draws < asked:
+    if stored is not None and asked is not None and draws < asked:
         use = f"{draws:,} to define the score and {draws:,} to rank it" if sets == 2 else "them all"
         log.warning(
             "%s has %s draws per row, fewer than the %s that --draws %s takes; using %s.",

@@ -1,7 +1,7 @@
 """`score`: the costly step, run once per simulation."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +17,12 @@ from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.bounds import Bounds
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
+from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, row_hashes
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
+from cp4sbi_cli.pipeline.score.repaired import expected_by
 from cp4sbi_cli.pipeline.score.request import Request, find_parameters, plan
 from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
+from cp4sbi_cli.results.repair import Repair, as_repair
 from cp4sbi_cli.results.scores import Origin, Scores, scores_header
 from cp4sbi_cli.storage.atomic import check_output
 from cp4sbi_cli.storage.journal import journal_for
@@ -32,6 +35,7 @@ def score(
     simulations: Source,
     posterior: PosteriorSource | None = None,
     *,
+    repair: Repair | PathLike | None = None,
     score: str | None = None,
     draws: int = 1000,
     params: Sequence[str | int] = (),
@@ -54,21 +58,27 @@ def score(
     `simulations` is a path, several, a pair (theta, x), or a mapping with "theta" (N, d) and "x"
     (N, …). Without `posterior` the mapping also holds "draws" (N, S, d). With `output`, rows stream
     to that file in flat memory. `marginals` is True for all, or a list such as ["a,b", "singles"].
+    `repair` is what `repair` returned, or its file.
     `bounds` is {"sigma": (0, None)}, or a (low, high) for every parameter.
     The other arguments are the options of `cp4sbi score`.
     """
     params = params.split(",") if isinstance(params, str) else params
     transforms = [transforms] if isinstance(transforms, str) else transforms
+    learned = None if repair is None else as_repair(repair)
     request = Request(
-        score, draws, params, transforms, marginals, tails, unnormalised, seed, bounds
+        score, draws, params, transforms, marginals, tails, unnormalised, seed, bounds, learned
     )
     index, shards = parse_shard(shard)
     if output is not None:
-        inputs = [*source_paths(simulations), *files_behind(posterior, score, *loading.imports)]
+        inputs = [
+            *source_paths(simulations),
+            *files_behind(posterior, repair, score, *loading.imports),
+        ]
         check_output(output, force or resume, inputs)
     model = open_posterior(posterior, loading)
-    with open_rows(simulations, "simulations", _expected(model), reading) as rows:
-        opened = _prepare(rows, model, request)
+    with open_simulations(simulations, model, request, reading) as opened:
+        if learned is not None:
+            refuse_taught(opened.scorer.recipe, row_hashes(opened), opened.rows.info.label)
         opened = replace(opened, kept=_shard_of(opened.kept, index, shards))
         origin = origin_of(opened, index, shards)
         if output is None:
@@ -84,6 +94,18 @@ def score(
     for doubt in scores.doubts:
         log.warning("%s", doubt)
     return scores
+
+
+@contextlib.contextmanager
+def open_simulations(
+    simulations: Source, model: Posterior | None, request: Request, reading: ReadOptions
+) -> Iterator[Opened]:
+    """Settle a recipe for them, and screen their rows."""
+    expected = _expected(model)
+    if request.repair is not None:
+        expected = expected_by(request.repair, model, expected)
+    with open_rows(simulations, "simulations", expected, reading) as rows:
+        yield _prepare(rows, model, request)
 
 
 def origin_of(opened: Opened, index: int = 0, shards: int = 1) -> Origin:
@@ -165,7 +187,7 @@ def _score_to_file(
         origin = replace(origin, flagged=flagged)
         doubts = doubts_of(journal.blocks(), recipe)
         header = scores_header(recipe, (origin,), _provenance(opened, origin), doubts)
-        write_blocks(output, header, origin.rows, journal.blocks(), force)
+        write_blocks(output, header, origin.rows, journal.blocks(), force, recipe.arrays)
     return Scores.load(output)
 
 

@@ -112,7 +112,7 @@ def _parameters(calibrator: "Calibrator") -> list[dict[str, Any]]:
 
 def _change(calibrator: "Calibrator") -> str:
     level, raw = nominal(calibrator.alpha), calibrator.targets[JOINT].raw_coverage
-    said = f"the posterior's own {level} regions "
+    said = f"the {'repaired ' * calibrator.recipe.repaired}posterior's own {level} regions "
     said += "need more --draws to be measured" if raw is None else f"covered {percent(raw)}"
     growth = np.array([one["growth"] for one in _parameters(calibrator)], dtype=float)
     if not len(growth := np.round(growth[np.isfinite(growth)], 2)):

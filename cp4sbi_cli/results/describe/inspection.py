@@ -13,8 +13,10 @@ from cp4sbi_cli.results.describe.calibrator import (
     rule_blocks,
 )
 from cp4sbi_cli.results.describe.regions import regions_blocks, regions_document
+from cp4sbi_cli.results.describe.repair import repair_blocks, repair_document
 from cp4sbi_cli.results.describe.scores import scores_blocks, scores_document
 from cp4sbi_cli.results.regions import Regions
+from cp4sbi_cli.results.repair import Repair
 from cp4sbi_cli.results.scores import Scores
 from cp4sbi_cli.storage.store import Header
 
@@ -37,6 +39,8 @@ def inspection_document(found: Inspection) -> dict[str, Any]:
     match found.contents:
         case PosteriorInfo() as info:
             document |= posterior_document(info)
+        case Repair() as repair:
+            document |= repair_document(repair)
         case Scores() as scores:
             document |= scores_document(scores)
         case Calibrator() as calibrator:
@@ -51,6 +55,8 @@ def inspection_blocks(found: Inspection) -> list[Block]:
     match found.contents:
         case PosteriorInfo() as info:
             return [*origin, Facts(posterior_facts(info))]
+        case Repair() as repair:
+            return origin + repair_blocks(repair)
         case Scores() as scores:
             return origin + scores_blocks(scores)
         case Calibrator() as calibrator:

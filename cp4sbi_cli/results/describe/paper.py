@@ -46,7 +46,8 @@ def _caption(regions: RegionArrays, found: list[Interval] | list[Reach], levels:
         sentences = [f"Marginal {levels} regions."]
     else:
         sentences = [f"Each parameter's range within the joint {levels} region."]
-    sentences.append("Raw values are the posterior's own, before calibration.")
+    steps = "repair and calibration" if regions.settings.recipe.repaired else "calibration"
+    sentences.append(f"Raw values are the posterior's own, before {steps}.")
     if modes := [*dict.fromkeys(one.parameter for one in own if one.separate_modes.any())]:
         sentences.append(f"The intervals of {numbers.listed(modes)} can span separate modes.")
     sentences += [f"The guarantee is {leading_promise(regions)}", *settings.caveats]

@@ -10,7 +10,7 @@ from cp4sbi_cli.reports.blocks import MISSING, Block, Facts, Listing, Note
 from cp4sbi_cli.reports.numbers import counted, listed, nominal, number
 from cp4sbi_cli.results.describe.intervals import Interval, Reach, own_intervals, reaches
 from cp4sbi_cli.results.describe.promises import DRAWS_PROMISE, caution, leading_promise, promise
-from cp4sbi_cli.results.describe.scores import caveat_facts
+from cp4sbi_cli.results.describe.scores import caveat_facts, repair_facts
 from cp4sbi_cli.results.region_arrays import RegionArrays
 
 _MOST_SHOWN, _MOST_POINTS, _MOST_NAMED = 10, 20, 8
@@ -169,6 +169,7 @@ def _facts(regions: RegionArrays) -> Facts:
         facts["Draws"] = f"{count:,} for each observation. {DRAWS_PROMISE}"
     made = ": ".join(dict.fromkeys([settings.calibrator, settings.method]))
     facts["Calibrator"] = f"{made} on the {score} score"
+    facts |= repair_facts(settings.recipe, "; raw values are neither repaired nor calibrated")
     return Facts(facts)
 
 

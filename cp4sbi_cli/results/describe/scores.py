@@ -33,6 +33,7 @@ def recipe_document(recipe: Recipe) -> dict[str, Any]:
         "draws": recipe.draws,
         "fit_draws": recipe.fit_draws,
         "steps": recipe.steps,
+        "repair": recipe.repair and recipe.repair.fingerprint,
     }
 
 
@@ -47,7 +48,14 @@ def recipe_facts(recipe: Recipe) -> dict[str, str]:
         posterior += f" and {recipe.fit_draws:,} more to define the score"
     if recipe.steps:
         posterior += f", {recipe.steps} solver steps"
-    return {"Posterior": posterior, "Score": score}
+    return {"Posterior": posterior, **repair_facts(recipe), "Score": score}
+
+
+def repair_facts(recipe: Recipe, more: str = "") -> dict[str, str]:
+    if recipe.repair is None:
+        return {}
+    changes = recipe.repair.changes
+    return {"Repair": f"of {changes}{more}" if changes else "leaves the posterior as it is"}
 
 
 def count_rows(rows: int, dropped: int, flagged: int) -> str:

@@ -6,7 +6,7 @@ from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Gate, Result
 from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.reports.blocks import Cells, Listing
-from cp4sbi_cli.reports.numbers import RAW
+from cp4sbi_cli.reports.numbers import RAW, REPAIRED
 
 
 def by_level(results: Sequence[Result]) -> list[list[Result]]:
@@ -106,6 +106,7 @@ def _row(result: Result) -> Cells:
 
 def _raw_row(result: Result) -> Cells:
     return (
-        *(*_keys(RAW, result), "", result.score, numbers.coverage(result.raw_coverage), ""),
+        *_keys(REPAIRED if result.repaired else RAW, result),
+        *("", result.score, numbers.coverage(result.raw_coverage), ""),
         *(numbers.error(result.raw_conditional_mae), numbers.volume(result.raw_median_log_volume)),
     )
