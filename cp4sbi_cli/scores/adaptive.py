@@ -14,9 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.scores.protocol import Evidence
+from cp4sbi_cli.scores.kde import Kde
+from cp4sbi_cli.scores.protocol import Evidence, ScoreFunction
 from cp4sbi_cli.scores.whitening import Whitening, column_scales, rounded
 
+_FEWEST_DRAWS = 50
 _MOST_SPLITS, _MOST_KERNELS = 7, 64
 _STEPS_PER_SPLIT = 2
 # The log-likelihood that a parameter must earn; 1 is what fitting noise earns.
@@ -31,6 +33,11 @@ _HEAVY, _CORE = 4.0, 1.5
 # variances apart they then are.
 _SEAM, _SEAM_SQUARES = 0.025, 12.0
 _VALUES_AT_ONCE, _MOST_VALUES = 2**16, 2**23
+
+
+def adaptive_kde(evidence: Evidence) -> ScoreFunction:
+    """Scott's estimate stands in where the draws are too few to show a shape."""
+    return AdaptiveKde(evidence) if len(evidence.draws) >= _FEWEST_DRAWS else Kde(evidence)
 
 
 class AdaptiveKde:

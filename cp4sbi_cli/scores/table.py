@@ -1,6 +1,6 @@
 """The built-in scores by name."""
 
-from cp4sbi_cli.scores.adaptive import AdaptiveKde
+from cp4sbi_cli.scores.adaptive import adaptive_kde
 from cp4sbi_cli.scores.hpd import hpd
 from cp4sbi_cli.scores.kde import Kde
 from cp4sbi_cli.scores.pcp import Pcp
@@ -9,7 +9,7 @@ from cp4sbi_cli.scores.quantile import Quantile
 from cp4sbi_cli.scores.symmetric import Symmetric
 
 # The density estimates behind kde, by the name of their rule in a recipe.
-BANDWIDTHS: dict[str, Score] = {"scott": Kde, "adaptive": AdaptiveKde}
+BANDWIDTHS: dict[str, Score] = {"scott": Kde, "adaptive": adaptive_kde}
 
 # How a user asks for kde with Scott's rule. It is recorded as kde, like released calibrators'.
 KDE_SCOTT = "kde-scott"
