@@ -42,14 +42,19 @@ class Observed:
         return np.sqrt(ends.var(axis=1, ddof=1).mean(axis=(0, 2)) / _PARTS)
 
     def separate_modes(self) -> Array:
-        """(k,) whether a stretch of draws is far sparser than one on each side of it."""
-        size = max(self.ordered.shape[1] // 25, 30)
-        widths = self.ordered[:, size:] - self.ordered[:, :-size]
-        # Tied draws, from a chain that stuck or a discrete parameter, make no peak.
-        peaks = np.where(widths > 0, widths, np.inf)
-        left, right = (np.minimum.accumulate(p, axis=1) for p in (peaks, peaks[:, ::-1]))
-        valleys = _VALLEY * widths > np.maximum(left, right[:, ::-1])
-        return valleys.any(axis=1) & ~self.rule.whole
+        """(k,) whether the draws have them, before calibration or after."""
+        count = self.ordered.shape[1]
+        after = np.sort(
+            self._values(np.tile((np.arange(count) + 0.5) / count, (len(self.ordered), 1)))
+        )
+        # A narrowed marginal rests on fewer of the draws, so it is judged by longer stretches.
+        kept = frame_of(self.row, self.rule.correction).scale[0].clip(0.2, 1)
+        size = max(count // 25, 30)
+        found = [
+            _has_valley(before, size) or _has_valley(moved, round(size / share))
+            for before, moved, share in zip(self.ordered, after, kept, strict=True)
+        ]
+        return np.array(found) & ~self.rule.whole
 
     def calibrated(self, draws: Array, rng: np.random.Generator) -> Array:
         """(M, k) of the posterior's → (M, k). In each column, the draws keep their order."""
@@ -89,3 +94,12 @@ class Observed:
         parts = np.sort(self.draws.T[:, np.reshape(orders, (-1, size))], axis=-1).swapaxes(0, 1)
         copies = self.row.take(np.zeros(len(parts), int))
         return replace(copies, quantiles=quantiles_of(parts), draws=size)
+
+
+def _has_valley(ordered: Array, size: int) -> bool:
+    """Whether a stretch of this many draws is far sparser than one on each side of it."""
+    widths = ordered[size:] - ordered[:-size]
+    # Tied draws, from a chain that stuck or a discrete parameter, make no peak.
+    peaks = np.where(widths > 0, widths, np.inf)
+    left, right = np.minimum.accumulate(peaks), np.minimum.accumulate(peaks[::-1])[::-1]
+    return bool((_VALLEY * widths > np.maximum(left, right)).any())
