@@ -8,7 +8,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 
 _MOST_PER_ROW = 20.0  # nats, so that no single row decides
-_WORTHWHILE = 0.02
+_WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,17 @@ from cp4sbi_cli.repairs.tilt import Shape
 from cp4sbi_cli.repairs.training import Pairs, train
 
 # The most steps of training, and the outputs of each network.
-MOVER_STEPS, LIKELIHOOD_STEPS, GUIDE_STEPS = 500, 3000, 1500
+MOVER_STEPS, LIKELIHOOD_STEPS, GUIDE_STEPS = 500, 3000, 1200
 _MOVER_SIZE, _LIKELIHOOD_SIZE, _GUIDE_SIZE = 70, 100, 170
 _EMULATED_ROWS, _EMULATED_HELD_OUT = 60_000, 1_000
 _FIRST_EXPONENTS = 0.3, 0.7
 # A learned likelihood can be high far from any simulation; the posterior's factor holds it down.
 _LEAST_A = 0.05
+# In nats: how much a posterior is taken to be flattered by the rows that trained it.
+_FLATTERY, _FLATTERY_PER_GAIN, _MOST_FLATTERY = 0.1, 0.1, 0.5
 
 Advance = Callable[[int], None]
+Exponents = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -89,8 +92,11 @@ def _fitted(
     return max(linear, free, key=held_out.fit_of)
 
 
-def exponents(log_q: Array, log_joint: Array, log_proposal: Array) -> tuple[float, float]:
-    """The a and b that give the true θ the largest share of the weight in its row.
+def exponents(log_q: Array, log_joint: Array, log_proposal: Array) -> list[Exponents]:
+    """Values of (a, b) that give the true θ a large share of the weight in its row.
+
+    The second pair gives the most. But rows that trained q overrate it, by an amount that they
+    cannot show, so the first pair is the best once a has a price.
 
     Each array is (rows, points), with the true θ first. `log_proposal` is +inf for padding.
     """
@@ -99,7 +105,7 @@ def exponents(log_q: Array, log_joint: Array, log_proposal: Array) -> tuple[floa
     terms = np.stack([log_q - log_q[:, :1], log_joint - log_joint[:, :1]])
     offsets = log_proposal[:, :1] - log_proposal
 
-    def loss(powers: Array) -> tuple[float, Array]:
+    def loss(powers: Array, price: float = 0.0) -> tuple[float, Array]:
         logits = np.tensordot(powers, terms, 1) + offsets
         top = logits.max(axis=1, keepdims=True)
         weights = np.exp(np.maximum(logits - top, -60))
@@ -108,8 +114,12 @@ def exponents(log_q: Array, log_joint: Array, log_proposal: Array) -> tuple[floa
         surprise = top + np.log(totals)
         excess = np.maximum(surprise - np.log(logits.shape[1]) - 5, 0)
         slope = np.einsum("ijk,jk->i", terms, weights / (totals * (1 + excess)))
-        return float((surprise - excess + np.log1p(excess)).mean()), slope / len(logits)
+        value = (surprise - excess + np.log1p(excess)).mean() + price * powers[0]
+        return float(value), slope / len(logits) + [price, 0]
 
-    bounds = [(_LEAST_A, 1.5), (0.0, 1.5)]
-    a, b = minimize(loss, _FIRST_EXPONENTS, jac=True, bounds=bounds, method="L-BFGS-B").x
-    return float(a), float(b)
+    options = {"jac": True, "bounds": [(_LEAST_A, 1.5), (0.0, 1.5)], "method": "L-BFGS-B"}
+    best = minimize(loss, _FIRST_EXPONENTS, **options)
+    gain = loss(np.array([1.0, 0.0]))[0] - best.fun
+    price = min(_FLATTERY + _FLATTERY_PER_GAIN * gain, _MOST_FLATTERY)
+    wary = minimize(loss, best.x, (price,), **options)
+    return [(float(fit.x[0]), float(fit.x[1])) for fit in (wary, best)]

@@ -132,8 +132,9 @@ def test_tilted_draws_and_density_are_those_of_the_product_of_gaussians(rng):
 def test_the_exponents_recover_the_product_that_made_the_truth(rng):
     points = rng.normal(0, 2, (3000, 200))
     points[:, 0] = rng.normal(0.6, 1, 3000)  # N(0, 1)^0.4 · N(1, 1)^0.6
-    a, b = exponents(-(points**2) / 2, -((points - 1) ** 2) / 2, -(points**2) / 8)
-    assert (a, b) == pytest.approx((0.4, 0.6), abs=0.06)
+    wary, best = exponents(-(points**2) / 2, -((points - 1) ** 2) / 2, -(points**2) / 8)
+    assert best == pytest.approx((0.4, 0.6), abs=0.06)
+    assert wary[0] < best[0] - 0.05
 
 
 def test_one_row_cannot_decide_a_gain(rng):

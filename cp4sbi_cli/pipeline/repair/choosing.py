@@ -46,15 +46,15 @@ class Chooser:
         found = Findings(lessons.theta.shape[1], len(held_out), Gain.of(after, before), left)
         if left or not len(lessons.described):
             return chosen, found
-        shaped = self._shape(chosen, lessons, held_out)
-        judged = self._run(Judging(scorer, (shaped,)), held_out, "Checking shape")
-        further = Gain.of(judged["after"][:, 0], after)
-        # A smooth density beats an estimate from draws even where those are exactly right.
-        faulty = dense or chosen.mover is not None or ranks_are_off(judged["ranks"])
-        if not (further.clear and faulty):
-            return chosen, found
-        gain, kept = Gain.of(judged["after"][:, 0], before), float(1 - judged["reshaped"].mean())
-        return shaped, replace(found, gain=gain, shape_gain=further, kept_shape=kept)
+        for shaped in self._shapes(chosen, lessons, held_out):
+            judged = self._run(Judging(scorer, (shaped,)), held_out, "Checking shape")
+            further, gain = (Gain.of(judged["after"][:, 0], old) for old in (after, before))
+            # A smooth density beats an estimate from draws even where those are exactly right.
+            faulty = dense or chosen.mover is not None or ranks_are_off(judged["ranks"])
+            if further.clear and faulty:
+                kept = float(1 - judged["reshaped"].mean())
+                return shaped, replace(found, gain=gain, shape_gain=further, kept_shape=kept)
+        return chosen, found
 
     def _continuous(self, theta: Array) -> Array:
         posterior, values = self.opened.scorer.posterior, theta[:_MOST_ROWS].T
@@ -100,17 +100,18 @@ class Chooser:
                 chosen, best = correction, after
         return chosen, judged["before"], best
 
-    def _shape(self, moved: Correction, lessons: Lessons, held_out: Array) -> Correction:
+    def _shapes(self, moved: Correction, lessons: Lessons, held_out: Array) -> list[Correction]:
+        """One shape under each choice of exponents, in order of preference."""
         steps = learning.LIKELIHOOD_STEPS + learning.GUIDE_STEPS
         with self._progress("Learning shape", steps) as advance:
             shape = lessons.shape(self.rng, advance)
         task = Weighing(self.opened.scorer, replace(moved, shape=shape))
         weighed = self._run(task, held_out, "Weighing")
         usable = np.isfinite(weighed["log_proposal"][:, 0])
-        if usable.any():
-            a, b = exponents(**{name: values[usable] for name, values in weighed.items()})
-            shape = replace(shape, a=a, b=b)
-        return replace(moved, shape=shape)
+        if not usable.any():
+            return []
+        choices = exponents(**{name: values[usable] for name, values in weighed.items()})
+        return [replace(moved, shape=replace(shape, a=a, b=b)) for a, b in dict.fromkeys(choices)]
 
     def _run(self, task: RowPass, numbers: Array, label: str) -> Arrays:
         return join_blocks(list(run_blocks(task, self.opened.rows, numbers, self.execution, label)))
