@@ -7,8 +7,10 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CP4SBI := $(BIN)/cp4sbi
 POSTERIOR := --posterior sample_data/posterior.h5
 INSTALLED := .venv/.installed
+LOWEST := build/lowest
+LOWEST_PIP := $(LOWEST)/bin/python -m pip install --quiet --constraint constraints-lowest.txt
 
-.PHONY: install demo test test-wheel lint sample-data clean
+.PHONY: install demo test test-wheel test-lowest lint sample-data clean
 
 install: $(INSTALLED)
 
@@ -39,6 +41,14 @@ test: install
 
 test-wheel:
 	PYTHON=$(PYTHON) TORCH_INDEX=$(TORCH_INDEX) .ci/wheel
+
+# The main job and the packing tests, with the lowest versions that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(if $(TORCH_INDEX),$(LOWEST_PIP) --no-deps --index-url $(TORCH_INDEX) torch)
+	$(LOWEST_PIP) --editable . hypothesis pytest
+	$(LOWEST)/bin/python -m pytest --quiet tests/lowest.py tests/pipeline/test_pack.py \
+	  tests/posteriors/sbi/test_kinds.py tests/posteriors/sbi/test_code.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -73,7 +73,7 @@ class Observed:
         room = np.where(high > low, 0.08 * (high - low), np.maximum(1e-6 * np.abs(low), 0.5))
         span = np.column_stack([low - room, high + room])
         inside = span.clip(self.rule.bounds[:, :1], self.rule.bounds[:, 1:])
-        edges = np.linspace(*inside.T, BINS + 1, axis=1)
+        edges = np.linspace(inside[:, 0], inside[:, 1], BINS + 1, axis=1)
         calibrated, raw = (
             np.array([np.histogram(v, e)[0] for v, e in zip(values, edges, strict=True)])
             / (values.shape[1] * np.diff(edges))

@@ -31,7 +31,7 @@ def listed(source: ScoresSource) -> list[Scores | PathLike]:
                 f"Scores are what score() returned, the path of a scores file, or a list of "
                 f"those, not {type(part).__name__}. Score the simulations first."
             )
-    return parts  # type: ignore[return-value]
+    return parts
 
 
 def pool_scores(source: ScoresSource) -> Scores:

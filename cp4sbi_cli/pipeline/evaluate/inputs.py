@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.inputs.options import ReadOptions
@@ -77,12 +77,14 @@ class Inputs:
 
 
 def split_test(
-    test: TestSource | None, calibrators: Sequence[Calibrator]
+    test: Any, calibrators: Sequence[Calibrator]
 ) -> tuple[Source | None, tuple[Scores, ...]]:
     """Test rows as (simulations, scores). Shards and sets that were scored alike are pooled."""
     if test is None or in_memory(test):
         return test, ()
-    parts = list(test) if isinstance(test, list | tuple) else source_paths(test) or [test]
+    parts: list[Any] = (
+        list(test) if isinstance(test, list | tuple) else source_paths(test) or [test]
+    )
     if not all(isinstance(part, Scores | str | os.PathLike) for part in parts):
         return test, ()  # for the reader to say what it takes
     plain = [p for p in parts if not isinstance(p, Scores) and stored_kind(p) != "scores"]

@@ -50,7 +50,8 @@ class IntervalTest:
         if not self.simultaneous:
             each = level and level / len(results)
             return [self._judged(*one, each) for one in zip(results, inside.T, strict=True)]
-        every, every_raw = inside.all(axis=1), None if raw is None else raw.all(axis=1)
+        every = np.asarray(inside.all(axis=1))
+        every_raw = None if raw is None else np.asarray(raw.all(axis=1))
         together = self._counted(ALL_AT_ONCE, alpha, every, every_raw)
         return [*results, self._judged(together, every, level)]
 
