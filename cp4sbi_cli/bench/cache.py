@@ -1,9 +1,10 @@
 """The costly steps of an experiment. Each runs when first needed and leaves a file behind."""
 
 import json
+import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ from cp4sbi_cli.storage.store import damage_in
 
 # The paper's score for the estimators that have no density.
 _SCORES = {"npse": KDE_SCOTT, "fmpe": KDE_SCOTT}
+_TIMED_ROWS = 400
 
 
 @dataclass(frozen=True)
@@ -112,8 +114,10 @@ class Trained:
         packed = self.folder / "posterior.h5"
         if not packed.exists():
             log.info("%s: training.", self.unit)
-            seed = self._seed("training")
-            rows = simulate(self.task, self.unit.budget - self.unit.calibration_rows, seed)
+            seed, rows = (
+                self._seed("training"),
+                self.simulations("training", self.unit.training_rows),
+            )
             prior = self.task.prior.to_torch(range(len(self.task.names)))
             model = train_posterior(
                 rows["theta"],
@@ -127,8 +131,16 @@ class Trained:
         return packed
 
     @cached_property
+    def repair(self) -> Path | None:
+        """The repair that it is scored with."""
+        return None
+
+    def simulations(self, role: str, n: int) -> Arrays:
+        return simulate(self.task, n, self._seed(role))
+
+    @cached_property
     def training_scores(self) -> Scores:
-        return self._scores("training", self.unit.budget - self.unit.calibration_rows)
+        return self._scores("training", self.unit.training_rows)
 
     @cached_property
     def test_scores(self) -> Scores:
@@ -166,6 +178,20 @@ class Trained:
             blocks = run_blocks(task, opened.rows, chosen, self.cache.execution, label)
             return join_blocks(list(blocks))
 
+    def scoring_seconds(self) -> float:
+        """The CPU time of scoring a few hundred rows in this process."""
+
+        def seconds(n: int) -> float:
+            rows, scoring, start = self.simulations("test", n), self._scoring(), time.process_time()
+            scoring(rows, execution=Execution(workers=1))
+            return time.process_time() - start
+
+        def warm_seconds() -> float:
+            seconds(2)  # pays for the imports
+            return seconds(min(_TIMED_ROWS, self.cache.sizes.test_rows))
+
+        return remembered(self.folder / "scoring-seconds.json", warm_seconds)
+
     def _seed(self, role: str) -> int:
         # Not by estimator: estimators are compared on the same simulations.
         return seed_for(self.unit.task, self.unit.budget, self.unit.posterior, role)
@@ -174,17 +200,21 @@ class Trained:
         output = self.folder / f"{role}-scores.h5"
         if output.exists():
             return Scores.load(output)
-        posterior = self.posterior
-        log.info("%s: scoring %s.", self.unit, role)
-        return score(
-            simulate(self.task, n, self._seed(role)),
-            posterior,
-            score=_SCORES.get(self.unit.estimator),
-            draws=self.cache.sizes.draws,
-            output=output,
-            resume=True,
-            execution=self.cache.execution,
-        )
+        scoring, rows = self._scoring(), self.simulations(role, n)
+        log.info("%s: scoring %s%s.", self.unit, role, " with the repair" if self.repair else "")
+        return scoring(rows, output=output, resume=True, execution=self.cache.execution)
+
+    def _scoring(self) -> Callable[..., Scores]:
+        name, draws = _SCORES.get(self.unit.estimator), self.cache.sizes.draws
+        return partial(score, posterior=self.posterior, repair=self.repair, score=name, draws=draws)
+
+
+def remembered(path: Path, compute: Callable[[], float]) -> float:
+    """A number that is computed once."""
+    if not path.exists():
+        write_text(path, json.dumps(compute()), force=True)
+    with damage_in(path):
+        return float(json.loads(path.read_text()))
 
 
 def make_folder(folder: Path) -> Path:

@@ -13,6 +13,7 @@ from cp4sbi_cli.methods.table import METHODS
 from cp4sbi_cli.scores.recipe import FEWEST_DRAWS
 
 _MODIFIERS = ("split", "cross-fit", "learn-from")
+REPAIR = "repair"
 _SMALLEST_BUDGET, _LARGEST_BUDGET, _MOST_REPEATS = 100, 10_000_000, 10_000
 
 
@@ -46,7 +47,7 @@ class Sizes:
 
 @dataclass(frozen=True)
 class Variant:
-    """A method, perhaps with the option of `calibrate` that picks the rows it learns from."""
+    """A method, perhaps with a repair or the option of `calibrate` that picks its learning rows."""
 
     method: str
     modifier: str | None = None
@@ -58,6 +59,7 @@ class Variant:
         if method not in METHODS:
             raise InputError(f"--method is {text!r}; choose from {', '.join(METHODS)}.")
         allowed = [m for m in _MODIFIERS if m.replace("-", "_") in METHODS[method].options]
+        allowed.append(REPAIR)
         if plus and modifier not in allowed:
             choices = ", ".join([method, *(f"{method}+{m}" for m in allowed)])
             raise InputError(f"--method is {text!r}; choose from {choices}.")
@@ -79,6 +81,10 @@ class Unit:
     @property
     def calibration_rows(self) -> int:
         return self.budget // 5
+
+    @property
+    def training_rows(self) -> int:
+        return self.budget - self.calibration_rows
 
     def __str__(self) -> str:
         return f"{self.task}/{self.estimator}-{self.budget}/posterior-{self.posterior}"
@@ -112,6 +118,10 @@ class Design:
         for unit in self.units():
             where = f"A fifth of --budget {unit.budget}"
             supported_rank(unit.calibration_rows, self.alpha, None, where)
+
+    @property
+    def repaired(self) -> list[Variant]:
+        return [variant for variant in self.variants if variant.modifier == REPAIR]
 
     def units(self) -> list[Unit]:
         numbers = range(self.first, self.first + self.posteriors)

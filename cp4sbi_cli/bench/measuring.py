@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cp4sbi_cli.bench.cache import Trained, make_folder
-from cp4sbi_cli.bench.design import Design, Variant
+from cp4sbi_cli.bench.cache import Cache, Trained, make_folder
+from cp4sbi_cli.bench.design import Design, Unit, Variant
+from cp4sbi_cli.bench.repaired import Repaired
 from cp4sbi_cli.bench.results import Run
 from cp4sbi_cli.methods.cutoffs import cutoffs
 from cp4sbi_cli.metrics.conditional import conditional_mae
@@ -24,18 +25,27 @@ from cp4sbi_cli.storage.store import damage_in
 from cp4sbi_cli.version import VERSION
 
 _SPLIT = 0.5
-_VOLUME_OBSERVATIONS = 100
+VOLUME_OBSERVATIONS = 100
 
 
-def measure(trained: Trained, design: Design) -> list[Run]:
+def measure(cache: Cache, unit: Unit, design: Design) -> list[Run]:
     """The runs of one posterior. Those that the cache holds are not repeated."""
-    sized = trained.reference is not None and (design.volumes or len(trained.task.names) <= 2)
+    plain = [variant for variant in design.variants if variant not in design.repaired]
+    runs = _measure(Trained(cache, unit), plain, design)
+    if design.repaired:
+        runs += _measure(Repaired(cache, unit), design.repaired, design)
+    return runs
+
+
+def _measure(trained: Trained, variants: list[Variant], design: Design) -> list[Run]:
+    wanted = design.volumes or bool(design.repaired) or len(trained.task.names) <= 2
+    sized = trained.reference is not None and wanted
     # A release may improve a method, so it trusts only its own results.
     tag = trained.cache.tag(trained.task)
     folder = make_folder(trained.folder / f"runs{tag}-{VERSION}-alpha-{design.alpha!r}")
     paths = {
         (variant, number): folder / f"{variant}-{number}.json"
-        for variant in design.variants
+        for variant in variants
         for number in range(design.sets)
     }
     runs = {key: _recall(path, trained.reference is not None, sized) for key, path in paths.items()}
@@ -88,7 +98,7 @@ def _with_volumes(
     regions = tuple((JOINT, partial(cutoffs, rule, alpha=alpha)) for rule in rules)
     sightings = max((calibrator.sightings for _, calibrator in fitted), key=len)
     measurer = partial(VolumeMeasurer, regions=regions, sightings=sightings)
-    logs = trained.over_reference(measurer, "Volumes", _VOLUME_OBSERVATIONS)["log_volume"]
+    logs = trained.over_reference(measurer, "Volumes", VOLUME_OBSERVATIONS)["log_volume"]
     runs = []
     for (run, _), own in zip(fitted, logs.T, strict=True):
         median = exponential(median_log_volume(own, alpha))

@@ -51,6 +51,24 @@ class Summary:
 
 
 @dataclass(frozen=True)
+class Gain:
+    """A method with a repair. Ratios are of means over the repeats; NaN where one is unknown."""
+
+    task: str
+    estimator: str
+    budget: int
+    method: str
+    volume_ratio: float  # the median volume, over that without the repair
+    mae_ratio: float
+    coverage: float
+    coverage_stderr: float
+    volume_over_true: float  # the median volume, over that of the true posterior's regions
+    unrepaired_volume_over_true: float
+    learning_seconds: float  # of CPU time
+    scoring_ratio: float  # CPU time, over that without the repair
+
+
+@dataclass(frozen=True)
 class Finished:
     """What `bench run` did."""
 
@@ -58,6 +76,7 @@ class Finished:
     summaries: list[Summary]  # none from a shard: it has only some of the repeats
     files: list[Path]
     observations: dict[str, int] = field(default_factory=dict)  # behind each task's MAE
+    repairs: list[Gain] = field(default_factory=list)
 
 
 def summarise(runs: Sequence[Run], alpha: float, test_rows: int) -> list[Summary]:

@@ -2,14 +2,16 @@
 
 from pathlib import Path
 
-from cp4sbi_cli.bench.cache import Cache, Trained, make_folder
+from cp4sbi_cli.bench.cache import Cache, make_folder
 from cp4sbi_cli.bench.design import Design
+from cp4sbi_cli.bench.gains import repair_gains
 from cp4sbi_cli.bench.measuring import measure
-from cp4sbi_cli.bench.results import Finished, Run, Summary, as_csv, summarise
-from cp4sbi_cli.bench.tables import area_table
+from cp4sbi_cli.bench.results import Finished, Gain, Run, Summary, as_csv, summarise
+from cp4sbi_cli.bench.tables import area_table, gain_blocks
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.options import parse_shard
+from cp4sbi_cli.reports.markdown import as_markdown
 from cp4sbi_cli.storage.atomic import check_output, replacing, write_text
 from cp4sbi_cli.storage.store import array_shapes
 
@@ -34,14 +36,16 @@ def run_experiment(
     runs: list[Run] = []
     for done, unit in enumerate(units):
         log.info("Posterior %d of %d: %s.", done + 1, len(units), unit)
-        runs += measure(Trained(cache, unit), design)
+        runs += measure(cache, unit, design)
     if shards > 1:
         return Finished(len(units), [], [])
     summaries = summarise(runs, design.alpha, cache.sizes.test_rows)
-    files = [] if output is None else _write(design, runs, summaries, make_folder(output), force)
+    gains, files = repair_gains(design, cache, summaries), []
+    if output is not None:
+        files = _write(design, runs, summaries, gains, make_folder(output), force)
     references = {name: cache.reference(TASKS[name]) for name in design.tasks}
     observations = {name: array_shapes(path)["x"][0] for name, path in references.items() if path}
-    return Finished(len(units), summaries, files, observations)
+    return Finished(len(units), summaries, files, observations, gains)
 
 
 def _heat_maps(design: Design) -> dict[str, tuple[str, int]]:
@@ -50,7 +54,8 @@ def _heat_maps(design: Design) -> dict[str, tuple[str, int]]:
 
 def _check_outputs(design: Design, output: Path, force: bool) -> None:
     if output.is_dir():
-        for name in ("results.csv", "summary.csv", "areas.md", *_heat_maps(design)):
+        repairs = ("repairs.csv", "repairs.md") if design.repaired else ()
+        for name in ("results.csv", "summary.csv", "areas.md", *repairs, *_heat_maps(design)):
             check_output(output / name, force)
     elif output.exists():
         raise InputError(f"{output} is a file. Name a folder for the results.")
@@ -73,7 +78,12 @@ def _prepare(design: Design, cache: Cache) -> None:
 
 
 def _write(
-    design: Design, runs: list[Run], summaries: list[Summary], output: Path, force: bool
+    design: Design,
+    runs: list[Run],
+    summaries: list[Summary],
+    gains: list[Gain],
+    output: Path,
+    force: bool,
 ) -> list[Path]:
     from cp4sbi_cli.bench.heatmaps import heat_maps
 
@@ -82,6 +92,8 @@ def _write(
         "summary.csv": as_csv(Summary, summaries),
         "areas.md": area_table(summaries),
     }
+    if gains:
+        texts |= {"repairs.csv": as_csv(Gain, gains), "repairs.md": as_markdown(gain_blocks(gains))}
     for name, text in texts.items():
         write_text(output / name, text, force)
     for name, cell in _heat_maps(design).items():

@@ -1,13 +1,23 @@
 """An experiment's means as tables: a row for each task, a column for each method."""
 
+import math
 from collections.abc import Sequence
 
 from rich.console import Console
 
-from cp4sbi_cli.bench.results import METRICS, Finished, Summary
+from cp4sbi_cli.bench.results import METRICS, Finished, Gain, Summary
 from cp4sbi_cli.bench.tasks import TASKS
-from cp4sbi_cli.reports.blocks import Block, Listing, Note
+from cp4sbi_cli.reports.blocks import MISSING, Block, Listing, Note
 from cp4sbi_cli.reports.terminal import show
+
+_GAIN_HEADINGS = (
+    *("task", "volume", "MAE", "volume / true", "unrepaired / true"),
+    *("coverage", "learning", "scoring"),
+)
+_GAIN_NOTE = (
+    "Volume (the median), MAE and scoring time are over those of the same method without the "
+    "repair. True: the true posterior's smallest region. Times are CPU times."
+)
 
 
 def show_finished(console: Console, finished: Finished) -> None:
@@ -20,10 +30,28 @@ def show_finished(console: Console, finished: Finished) -> None:
     if finished.observations:
         counts = ", ".join(f"{task} {n:,}" for task, n in finished.observations.items())
         blocks.append(Note(f"Observations with true draws: {counts}."))
+    blocks += gain_blocks(finished.repairs)
     blocks.append(Note(f"Posteriors measured: {finished.posteriors}."))
     if finished.files:
         blocks.append(Note(f"Wrote {', '.join(map(str, finished.files))}."))
     show(console, blocks)
+
+
+def gain_blocks(gains: Sequence[Gain]) -> list[Block]:
+    """A table for each estimator, budget and repaired method."""
+    tables: dict[str, list[tuple[str, ...]]] = {}
+    for g in gains:
+        ratios = (g.volume_ratio, g.mae_ratio, g.volume_over_true, g.unrepaired_volume_over_true)
+        row = (
+            g.task,
+            *(MISSING if math.isnan(ratio) else f"{ratio:#.3g}".rstrip(".") for ratio in ratios),
+            f"{g.coverage:.3f} ({g.coverage_stderr:.3f})",
+            f"{g.learning_seconds:.0f} s",
+            f"{g.scoring_ratio:.1f}",
+        )
+        tables.setdefault(f"{g.method}: {g.estimator}, budget {g.budget:,}", []).append(row)
+    listings = [Listing(title, _GAIN_HEADINGS, rows) for title, rows in tables.items()]
+    return [*listings, Note(_GAIN_NOTE)] if gains else []
 
 
 def area_table(summaries: Sequence[Summary]) -> str:

@@ -193,7 +193,8 @@ def run(
         list[str] | None,
         typer.Option(
             metavar="A[,B…]",
-            help="Methods of calibrate, each alone or with +split, +cross-fit or +learn-from.",
+            help="Methods of calibrate, each alone or with +split, +cross-fit, +learn-from or "
+            "+repair.",
             show_default=", ".join(_METHODS),
         ),
     ] = None,

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cp4sbi_cli.bench.results import Run, as_csv, summarise
-from cp4sbi_cli.bench.tables import area_table
+from cp4sbi_cli.bench.gains import overall
+from cp4sbi_cli.bench.results import Gain, Run, as_csv, summarise
+from cp4sbi_cli.bench.tables import area_table, gain_blocks
 
 
 def runs(coverages, errors, task="two_moons"):
@@ -36,6 +37,18 @@ def test_coverage_intervals_hold_the_nominal_level_of_a_sound_method():
         found = by_metric(runs((tests <= limits).mean(axis=2), [[None] * 5] * 3))["coverage"]
         held.append(found.low <= 0.9 <= found.high)
     assert 0.93 < np.mean(held) < 0.995
+
+
+def test_gains_combine_as_geometric_means_that_hide_no_unknown():
+    cell = ("npe", 10_000, "auto+repair")
+    gains = [
+        Gain("sir", *cell, 0.04, 0.5, 0.9, 0.003, 2.0, np.nan, 10.0, 2.0),
+        Gain("slcp", *cell, 1.0, 2.0, 0.9, 0.004, 8.0, 8.0, 90.0, 8.0),
+    ]
+    listing, _ = gain_blocks([*gains, overall(gains)])
+    expected = ("geometric mean", "0.200", "1.00", "4.00", "n/a", "0.900 (0.003)", "30 s", "4.0")
+    assert listing.rows[-1] == expected
+    assert overall(gains).coverage_stderr == pytest.approx(0.0025)
 
 
 def test_tables():

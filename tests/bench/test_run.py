@@ -1,7 +1,10 @@
 import csv
+import shutil
 
+import numpy as np
 import pytest
 from kit import cli
+from scipy import stats
 
 from cp4sbi_cli.bench.design import Variant
 from cp4sbi_cli.bench.simulations import seed_for
@@ -65,6 +68,28 @@ def test_a_further_method_needs_no_training_or_scoring(whole):
     assert "scoring" not in ran.err
 
 
+def test_a_repair_is_learned_once_and_compared_with_the_method_alone(whole, tmp_path, monkeypatch):
+    for steps in ("MOVER_STEPS", "LIKELIHOOD_STEPS", "GUIDE_STEPS"):
+        monkeypatch.setattr(f"cp4sbi_cli.repairs.learning.{steps}", 100)
+    cache = shutil.copytree(whole / "cache", tmp_path / "cache")
+    options = ("--task", "gaussian_mixture", "--method", "cdf,cdf+repair", "--cache", cache)
+    done = cli(*TINY, *options, "--posteriors", 1, "-o", tmp_path / "out", "--json").json
+    means = {(s["method"], s["metric"]): s["mean"] for s in done["summaries"]}
+    (gain,) = done["repairs"]
+    for ratio, metric in (("volume_ratio", "median_volume"), ("mae_ratio", "conditional_mae")):
+        assert gain[ratio] == pytest.approx(means["cdf+repair", metric] / means["cdf", metric])
+    # A posterior trained for one epoch leaves much to repair.
+    assert gain["volume_ratio"] < 0.9
+    # The true region is about the disc that holds 80% of the wide component, cut to the box.
+    truth = means["cdf+repair", "median_volume"] / gain["volume_over_true"]
+    assert 4 < truth < 1.3 * np.pi * stats.chi2.ppf(0.8, 2) / 0.8**2
+    assert min(gain["learning_seconds"], gain["scoring_ratio"]) > 0
+    assert table(tmp_path / "out/repairs.csv")[0]["method"] == "cdf+repair"
+    again = cli(*TINY, *options, "--posteriors", 1)
+    assert "learning" not in again.err
+    assert f"{gain['volume_ratio']:#.3g}" in again.out
+
+
 def test_earlier_work_is_never_mixed_in_or_replaced(whole):
     cache = ("--cache", whole / "cache")
     assert "filled with --draws 50" in cli(*MIXTURE, *cache, "--draws", 60, code=2).err
@@ -76,7 +101,7 @@ def test_earlier_work_is_never_mixed_in_or_replaced(whole):
     [
         ("--task moons", "no task 'moons'"),
         ("--method best", "--method is 'best'"),
-        ("--method cdf+split", "choose from cdf."),
+        ("--method cdf+split", "choose from cdf, cdf+repair."),
         ("--budget 1e4", "whole numbers"),
         ("--budget 100 --alpha 0.01", "A fifth of --budget 100"),
         ("--sets 0", "--sets is 0"),
