@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.posteriors import kinds
 from cp4sbi_cli.posteriors.plugin import import_source
@@ -52,6 +54,9 @@ class Model:
         # Probe values are computed, so their last bits depend on the processor.
         arrays = {name: array for name, array in self.arrays.items() if "/probes/" not in name}
         listed = fingerprint(arrays, defining)
+        moments = None
+        if recipe.builder == "tuned":
+            moments = np.array([recipe.arrays[name].ravel() for name in ("mean", "std")], float)
         return PosteriorInfo(
             kind=recipe.kind,
             fingerprint=fingerprint({}, [listed, self.identity]) if self.identity else listed,
@@ -65,6 +70,7 @@ class Model:
             portable=self.live is None,
             nan_padding=recipe.nan_padding,
             discrete=recipe.discrete,
+            training_moments=moments,
         )
 
 

@@ -1,6 +1,6 @@
 """What the rest of the tool may ask of a posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 import numpy as np
@@ -54,6 +54,8 @@ class PosteriorInfo:
     sampler: int = 1  # the earliest revision that draws as it does
     # Where format version 1 knew it by another fingerprint, which left a part of it out.
     former_fingerprint: str | None = None
+    # (2, d) the mean and deviation of the θ that trained it, where it keeps them.
+    training_moments: Array | None = field(default=None, compare=False, repr=False)
 
 
 class Conditional(Protocol):
