@@ -107,7 +107,11 @@ def nre(sample_with):
 
 
 def amortised_vi():
-    return nle("vi").train_amortized(
+    # Before sbi 0.28 it cannot be trained within a box.
+    normal = torch.distributions.MultivariateNormal(torch.tensor([0, 3.5]), torch.eye(2))
+    with mock.patch.dict(globals(), {"BOX": normal} if SBI < 28 else {}):
+        posterior = nle("vi")
+    return posterior.train_amortized(
         *simulate("", 100, seed=1),
         n_particles=8,
         learning_rate=0.01,

@@ -33,7 +33,7 @@ def maf():
 
 @pytest.fixture(scope="module")
 def with_torch_embedding():
-    return sbi_posterior(embedding_net=FCEmbedding(3, 4, activation=nn.GELU), **SMALL)[0]
+    return sbi_posterior(embedding_net=nn.Sequential(nn.Linear(3, 4), nn.GELU()), **SMALL)[0]
 
 
 def draws(posterior):
@@ -64,7 +64,7 @@ def test_every_way_of_saving_gives_the_same_posterior(saver, device, maf, tmp_pa
     with monkeypatch.context() as patch:
         patch.setattr(torch.serialization, "location_tag", lambda _: device)
         for holder, name in ((maf, "_device"), (maf.potential_fn, "device"), (BOX, "device")):
-            patch.setattr(holder, name, device)
+            patch.setattr(holder, name, device, raising=False)
         SAVERS[saver](maf, saved)
     assert (b"cuda" in saved.read_bytes()) == (device != "cpu")
 
