@@ -125,7 +125,8 @@ def amortised_vi():
 
 def ensemble(*names, weights=None):
     members = [trained(name) if (_UNITS == 1).all() else _MAKERS[name]() for name in names]
-    return EnsemblePosterior(members, weights and torch.tensor(weights))
+    # sbi 0.23 refuses any weights.
+    return EnsemblePosterior(members, weights if SBI > 23 else None)
 
 
 _MAKERS = {

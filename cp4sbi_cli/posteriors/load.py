@@ -23,6 +23,7 @@ def load_posterior(source: PathLike | Any, options: LoadOptions) -> Posterior:
 
 def open_model(source: PathLike | Any, options: LoadOptions) -> tuple[Model, Posterior]:
     """The model in a file or an sbi object, and the posterior that it gives."""
+    version: str | None
     if not isinstance(source, str | os.PathLike):
         label = "the posterior"
         loaded, version = pickles.private_copy(source, label), pickles.installed_version()

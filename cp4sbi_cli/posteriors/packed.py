@@ -94,7 +94,9 @@ def _read(path: PathLike) -> tuple[Model, Array | None]:
         families, probes = _tuple(settings["prior"]), unnest("probes", arrays)
         model = Model(
             recipe,
-            BoxPrior(families=families, **unnest("prior", arrays)) if families else None,
+            BoxPrior(families=families, dtype="float32", **unnest("prior", arrays))
+            if families
+            else None,
             settings["sbi_version"],
             Probes(**probes) if probes else None,
             _tuple(settings["names"]),

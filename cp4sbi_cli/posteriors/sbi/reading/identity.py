@@ -150,12 +150,12 @@ def _state(value: Any) -> list[Any]:
     if type(value).__module__.startswith(_GENERATORS) or isinstance(value, torch.Generator):
         return []
     try:
-        reduced = value.__reduce_ex__(4)
+        reduced: str | tuple[Any, ...] = value.__reduce_ex__(4)
     except Exception:  # an open file or a lock, among a function's globals
         return []
     if isinstance(reduced, str):
         return [reduced]
-    _, arguments, state, *items = (*reduced, None)
+    _, arguments, state, *items = [*reduced, None]
     if isinstance(state, dict):
         state = {name: state[name] for name in _lasting(type(value), list(state))}
     return [arguments, state, *(list(rest or ()) for rest in items[:2])]
