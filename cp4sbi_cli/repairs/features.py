@@ -8,7 +8,7 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.repairs.warps import Warps, grid_steps
 
 _POOLED = 512  # a longer x is first cut to this many means of consecutive values
-_UNSCREENED, _NARROW = 12, 32  # columns
+_NARROW = 32  # columns
 _LIMIT = 30.0  # deviations
 _LEAST_BLUR = 1e-3  # deviations; an atom would otherwise have an infinite density
 
@@ -38,28 +38,23 @@ class Features:
         Also gives these rows' features, as they would be had each been left out of the fit.
         """
         columns = np.flatnonzero(x.min(axis=1) < x.max(axis=1))
-        dropped = False
-        if len(columns) > _UNSCREENED:
-            telling = _depends(x[columns], theta)
-            if len(columns) > _NARROW:
-                columns, dropped = columns[telling], not telling.all()
+        if len(columns) > _NARROW:
+            columns = columns[_depends(x[columns], theta)]
         steps = grid_steps(x[columns])
         warps = Warps.fit(x[columns], theta, steps)
         features = cls(columns, warps, steps, None, np.zeros(0, int))
         own = features(x, moments)
-        if len(columns) <= _NARROW and not dropped:
+        if 0 < len(columns) <= _NARROW:
             return features, own
         projection, predictions = _ridge(own, theta)
         errors = ((theta - predictions) ** 2).mean(axis=1)
+        kept = errors < 0.95
+        spread = predictions[kept].std(axis=1, keepdims=True)
         # Where the posterior knows clearly more than a regression on x, its moments carry that.
         lacking = np.flatnonzero(errors > 1.3 * _unexplained(moments, theta))
-        if len(columns) > _NARROW:
-            kept = errors < 0.95
-            spread = predictions[kept].std(axis=1, keepdims=True)
-            features = replace(features, projection=projection[kept] / spread)
-            own = predictions[kept] / spread
         borrowed = np.concatenate([lacking, len(theta) + lacking])
-        return replace(features, borrowed=borrowed), np.vstack([own, moments[borrowed]])
+        features = replace(features, projection=projection[kept] / spread, borrowed=borrowed)
+        return features, np.vstack([predictions[kept] / spread, moments[borrowed]])
 
     def __call__(self, x: Array, moments: Array | None) -> Array:
         """(·, n) for pooled x. The moments are needed only if some are borrowed."""

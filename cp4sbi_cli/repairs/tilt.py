@@ -23,8 +23,8 @@ _GOAL = 0.6  # effective points per draw
 _EFFICIENT = 0.6  # effective points per point, from which a proposal is left as it is
 _FEWEST_DRAWS = 400  # a smaller request is treated as this many, for the constant's sake
 # With fewer effective points than this, a row is not reshaped.
-FEWEST_EFFECTIVE = 50
-_PROPOSAL_DEGREES, _LEAST_SHARE = 15.0, 0.06
+FEWEST_EFFECTIVE = 40
+_PROPOSAL_DEGREES, _LEAST_SHARE = 10.0, 0.06
 _STEP = 0.6  # of a component's width, over √d
 
 
@@ -198,7 +198,7 @@ class Pool:
 def _adapted(proposal: Proposal, batch: Batch) -> Proposal:
     """A step of EM towards the batch. A few heavy points are tempered, to keep every mode."""
     dim, weights = len(batch.points), batch.weights
-    effective, least = batch.effective, min(20 + 4 * dim, len(weights) / 4)
+    effective, least = batch.effective, min(10 + 2 * dim, len(weights) / 4)
     for _ in range(12):
         if effective >= least:
             break
