@@ -25,6 +25,8 @@ class Findings:
     left_alone: tuple[str, ...] = ()  # discrete or constant parameters
     shape_gain: Gain | None = None  # the part of it that is owed to the shape
     kept_shape: float = 0.0  # the share of rows that could not be reshaped
+    # Added to the gain to decide, where only that made it clear: the rows trained the posterior.
+    allowance: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from cp4sbi_cli.repairs import warps
 from cp4sbi_cli.repairs.density import Unwarped
 from cp4sbi_cli.repairs.features import Features, pooled
-from cp4sbi_cli.repairs.gain import Gain
+from cp4sbi_cli.repairs.gain import Gain, flattery
 from cp4sbi_cli.repairs.learning import exponents
 from cp4sbi_cli.repairs.mixture import GAUSSIAN, Mixture
 from cp4sbi_cli.repairs.network import Network
@@ -139,5 +139,12 @@ def test_the_exponents_recover_the_product_that_made_the_truth(rng):
 
 def test_one_row_cannot_decide_a_gain(rng):
     before = rng.normal(size=500)
-    assert not Gain.of(before + np.r_[1e6, np.zeros(499)], before).clear
-    assert Gain.of(before + np.r_[-np.inf, np.full(499, 0.5)], before).clear
+    assert not Gain.of(before + np.r_[1e6, np.zeros(499)], before).clear()
+    assert Gain.of(before + np.r_[-np.inf, np.full(499, 0.5)], before).clear()
+
+
+def test_the_rows_that_trained_a_posterior_are_recognised(rng):
+    own, fresh = rng.lognormal(0, 0.5, (2, 3000, 5))
+    moments = np.array([own[:2700].mean(axis=0), own[:2700].std(axis=0)])
+    assert flattery(own, moments) > 0
+    assert flattery(fresh, moments) == flattery(own, None) == 0

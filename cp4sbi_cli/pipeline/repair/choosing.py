@@ -16,7 +16,7 @@ from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
 from cp4sbi_cli.repairs import learning
 from cp4sbi_cli.repairs.correction import Correction
-from cp4sbi_cli.repairs.gain import Gain, ranks_are_off
+from cp4sbi_cli.repairs.gain import Gain, flattery, ranks_are_off
 from cp4sbi_cli.repairs.learning import Lessons, exponents
 from cp4sbi_cli.repairs.warps import grid_steps
 from cp4sbi_cli.results.repair import Findings
@@ -46,14 +46,19 @@ class Chooser:
         found = Findings(lessons.theta.shape[1], len(held_out), Gain.of(after, before), left)
         if left or not len(lessons.described):
             return chosen, found
+        flattered = flattery(theta, scorer.posterior and scorer.posterior.info.training_moments)
         for shaped in self._shapes(chosen, lessons, held_out):
             judged = self._run(Judging(scorer, (shaped,)), held_out, "Checking shape")
             further, gain = (Gain.of(judged["after"][:, 0], old) for old in (after, before))
             # A smooth density beats an estimate from draws even where those are exactly right.
             faulty = dense or chosen.mover is not None or ranks_are_off(judged["ranks"])
-            if further.clear and faulty:
+            assert shaped.shape is not None
+            allowance = 0.0 if further.clear() else flattered * max(1 - shaped.shape.a, 0)
+            if further.clear(allowance) and faulty:
                 kept = float(1 - judged["reshaped"].mean())
-                return shaped, replace(found, gain=gain, shape_gain=further, kept_shape=kept)
+                return shaped, replace(
+                    found, gain=gain, shape_gain=further, kept_shape=kept, allowance=allowance
+                )
         return chosen, found
 
     def _continuous(self, theta: Array) -> Array:
@@ -96,7 +101,7 @@ class Chooser:
         judged = self._run(task, held_out, "Checking location and scale")
         chosen, best = plain, judged["before"]
         for correction, after in zip(tried, judged["after"].T, strict=True):
-            if Gain.of(after, best).clear:
+            if Gain.of(after, best).clear():
                 chosen, best = correction, after
         return chosen, judged["before"], best
 

@@ -22,6 +22,7 @@ def repair_document(repair: "Repair") -> dict[str, Any]:
         "gain": found.gain.mean,
         "gain_error": found.gain.error,
         "shape_gain": found.shape_gain and found.shape_gain.mean,
+        "allowance": found.allowance,
         "kept_shape": found.kept_shape,
         "left_alone": found.left_alone,
         "summary": _outcome(repair),
@@ -58,10 +59,16 @@ def _outcome(repair: "Repair") -> str:
         )
     gain = repair.findings.gain
     low, usual, high = (_times(gain.mean + z * gain.error) for z in (-1.96, 0, 1.96))
+    meaning = "Calibrated regions shrink by up to about that factor; evaluate measures by how much."
+    if allowance := repair.findings.allowance:
+        meaning = (
+            "The shape's part of that is no clear gain. But these rows trained the posterior and "
+            f"so flatter it: on new rows, expect about {_times(gain.mean + allowance)} times. "
+            "Check with evaluate."
+        )
     return (
         f"Corrects the posterior's {repair.changes}. On the held-out rows the true θ gets "
-        f"{usual} times the density (95%: {low} to {high}). Calibrated regions shrink by up "
-        "to about that factor; evaluate measures by how much."
+        f"{usual} times the density (95%: {low} to {high}). {meaning}"
     )
 
 
