@@ -71,11 +71,11 @@ class Repairing:
         """The repaired posterior, None for stored draws that are only moved, and n draws."""
         row = self.row
         if self.correction.shape is None and self.move is not None:
-            return row.conditional and row.moved(self.move), row.draws(n, self.move)
+            return row.moved(self.move) if row.conditional else None, row.draws(n, self.move)
         if (tilt := self.tilt) is None:
             assert self.pilot is not None
             return row.conditional, replace(self.pilot, flagged=True)
-        embedding = row.conditional and row.conditional.embedding
+        embedding = row.conditional.embedding if row.conditional else None
         with np.errstate(all="ignore"):
             pool = tilt.pool(tilt.first_proposal(), n, row.rng)
             if pool.effective >= FEWEST_EFFECTIVE:
@@ -97,14 +97,16 @@ class Repairing:
     @cached_property
     def tilt(self) -> Tilt | None:
         """None if the row's draws lie where the simulations' θ cannot."""
-        correction, q = self.correction, None
+        correction = self.correction
         if correction.shape is None or (self.pilot is not None and self.pilot.flagged):
             return None
-        if self.pilot is not None and not correction.dense:
+        q: Density | None
+        if correction.dense or self.pilot is None:
+            q = self.row.moved(self.move)
+        else:
             q = correction.stand_in(self.move(self.pilot.theta) if self.move else self.pilot.theta)
-        density = self.row.moved(self.move) if correction.dense else q
         warps, features = correction.frame.warps, self._described[0]
-        return density and Tilt(correction.shape, warps, features, density, self.row.contains)
+        return Tilt(correction.shape, warps, features, q, self.row.contains) if q else None
 
     @cached_property
     def _sketch(self) -> Sketch | None:

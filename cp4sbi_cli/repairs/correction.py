@@ -81,7 +81,7 @@ class Correction:
 
     def describe(self, x: Array, sketch: Sketch | None) -> tuple[Array, Array | None]:
         """One row's (p, 1) features and (2k, 1) moments."""
-        moments = sketch and self.frame.moments(sketch.mean[None], sketch.factor[None])
+        moments = self.frame.moments(sketch.mean[None], sketch.factor[None]) if sketch else None
         return self.features(pooled(x[None]), moments), moments
 
     def move(self, features: Array, moments: Array, sketch: Sketch) -> Move:

@@ -204,7 +204,7 @@ def _adapted(proposal: Proposal, batch: Batch) -> Proposal:
             break
         weights = np.maximum(weights, 1e-300) ** 0.7
         weights /= weights.sum()
-        effective = 1 / (weights @ weights)
+        effective = 1 / float(weights @ weights)
     explained = np.exp(np.maximum(batch.terms - batch.log_proposal, -60))
     # q takes over the points that it explains, but the mixture follows them too.
     counts = explained[:-1] / explained[:-1].sum(axis=0) * (weights * effective)

@@ -1,5 +1,6 @@
 """Putting each column on a scale where it is of order one, and not wildly skewed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,12 @@ PLAIN, LOG, ROOT, ASINH = range(4)
 # In nats per value: what a warp must gain. Noise that is Gaussian, but of varying size, also
 # looks heavy-tailed, and is best left plain.
 _MARGINS = (0.0, 0.02, 0.02, 0.3)
+_FORWARD: dict[int, Callable[[Array], Array]] = {LOG: np.log, ROOT: np.sqrt, ASINH: np.arcsinh}
+_BACK: dict[int, Callable[[Array], Array]] = {
+    LOG: np.exp,
+    ROOT: lambda values: np.where(values > 0, values * values, np.nan),
+    ASINH: np.sinh,
+}
 
 
 @dataclass(frozen=True)
@@ -56,13 +63,13 @@ class Warps:
         """NaN or −inf below the origin of a logarithm or a root."""
         warped = np.subtract(values, self.origin, order="C") / self.unit
         for kind, rows in self._groups:
-            warped[rows] = {LOG: np.log, ROOT: np.sqrt, ASINH: np.arcsinh}[kind](warped[rows])
+            warped[rows] = _FORWARD[kind](warped[rows])
         return (warped - self.centre) / self.scale
 
     def inverse(self, warped: Array) -> Array:
         values = warped * self.scale + self.centre
         for kind, rows in self._groups:
-            values[rows] = {LOG: np.exp, ROOT: _square, ASINH: np.sinh}[kind](values[rows])
+            values[rows] = _BACK[kind](values[rows])
         return values * self.unit + self.origin
 
     def slopes(self, values: Array) -> Array:
@@ -84,10 +91,6 @@ class Warps:
     def _groups(self) -> list[tuple[int, Array]]:
         groups = ((kind, np.flatnonzero(self.kinds == kind)) for kind in (LOG, ROOT, ASINH))
         return [(kind, rows) for kind, rows in groups if len(rows)]
-
-
-def _square(values: Array) -> Array:
-    return np.where(values > 0, values * values, np.nan)
 
 
 def grid_steps(values: Array) -> Array:

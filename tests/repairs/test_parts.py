@@ -148,3 +148,10 @@ def test_the_rows_that_trained_a_posterior_are_recognised(rng):
     moments = np.array([own[:2700].mean(axis=0), own[:2700].std(axis=0)])
     assert flattery(own, moments) > 0
     assert flattery(fresh, moments) == flattery(own, None) == 0
+
+
+@pytest.mark.parametrize("width", [1, 40])
+def test_an_x_that_says_nothing_has_no_features(rng, width):
+    x = rng.normal(size=(width, 500)) * (width > 1)
+    features, own = Features.fit(x, rng.normal(size=(2, 500)), rng.normal(size=(4, 500)))
+    assert own.shape == features.blur(x).shape == features(x, None).shape == (0, 500)
