@@ -52,7 +52,7 @@ class Unrepaired:
         return Repaired(Moved(self.conditional, move), self.conditional.embedding)
 
     def contains(self, theta: Array) -> Array:
-        return np.isfinite(theta).all(axis=1) if self.prior is None else self.prior.contains(theta)
+        return self.prior.contains(theta) if self.prior else np.all(np.isfinite(theta), axis=1)
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class Features:
             return features, own
         projection, predictions = _ridge(own, theta)
         errors = ((theta - predictions) ** 2).mean(axis=1)
-        kept = errors < 0.95
+        kept = errors < 0.95 * theta.var(axis=1)
         spread = predictions[kept].std(axis=1, keepdims=True)
         # Where the posterior knows clearly more than a regression on x, its moments carry that.
         lacking = np.flatnonzero(errors > 1.3 * _unexplained(moments, theta))
