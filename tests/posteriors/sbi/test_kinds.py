@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from sbi_kinds import SBI, X, assert_alike, draws_on_grid, sbi_draws, sbi_potential, trained
 
+from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.posteriors.drawing import draw
 from cp4sbi_cli.posteriors.load import load_posterior
@@ -14,10 +15,10 @@ NEVER = 99
 KINDS = {
     **dict.fromkeys(["maf", "nsf", "mdn", "mdn-embedded", "ensemble"], (23, 23)),
     **dict.fromkeys(["npse", "npse-vp", "fmpe"], (23, 25)),
-    **dict.fromkeys(["npse-ode", "zuko", "zuko-circular", "made"], (23, NEVER)),
+    **dict.fromkeys(["npse-ode", "zuko", "made"], (23, NEVER)),
     **dict.fromkeys(["nle-mcmc", "nre-rejection", "npe-mcmc"], (23, NEVER)),
     "fmpe-sde": (25, 25),
-    "mnpe": (25, NEVER),
+    **dict.fromkeys(["mnpe", "zuko-circular"], (25, NEVER)),
     "vi": (26, NEVER),
 }
 
@@ -41,6 +42,12 @@ def test_an_earlier_release_packs_what_it_trained(name, tmp_path):
     info = pack(trained(name), tmp_path / "p.h5")
     assert info.portable == (KINDS[name][1] <= SBI)
     check_against_sbi(trained(name), load_posterior(tmp_path / "p.h5", LoadOptions(trust=True)))
+
+
+@pytest.mark.skipif(SBI > 23, reason="sbi 0.24 cannot train it, and later releases are right")
+def test_a_circular_flow_that_standardises_last_is_refused():
+    with pytest.raises(InputError, match="standardises θ last"):
+        load_posterior(trained("zuko-circular"), LoadOptions())
 
 
 EXTREME = (1e-6, 1e12)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import AffineTransform
 from zuko.distributions import BoxUniform
 
+from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.posteriors.sbi.releases import CallableTransform, MixtureDensityEstimator
 
 _Test = Callable[[Tensor], Tensor]  # θ (…, d) → (…, d) whether each value is in range
@@ -35,9 +36,14 @@ def _domain(module: Any) -> _Test | None:
         return None
     if getattr(module.net.base, "f", None) is BoxUniform:
         # Early releases of sbi standardise θ first; later ones take it for the angle itself.
-        first = next(iter(getattr(module.net.transform, "transforms", [None])))
-        scaled = getattr(first, "f", None) is AffineTransform
-        return lambda theta: (first()(theta) if scaled else theta).abs() <= math.pi
+        steps = getattr(module.net.transform, "transforms", [None])
+        scaled = [getattr(step, "f", None) is AffineTransform for step in steps]
+        if any(scaled[1:]):
+            raise InputError(
+                "This circular flow standardises θ last, as sbi did before 0.25, so its density "
+                "is not that of its draws. Train it with z_score_theta='none', or a later sbi."
+            )
+        return lambda theta: (steps[0]()(theta) if scaled[0] else theta).abs() <= math.pi
     links = (part for part in module.net.modules() if type(part) is CallableTransform)
     return next((partial(_comes_back, link.transform) for link in links), None)
 
