@@ -19,6 +19,7 @@ from cp4sbi_cli.repairs.prior import LearnedPrior
 from cp4sbi_cli.repairs.warps import Warps
 
 _FIRST_BATCH, _ROUNDS = 300, 5
+_MOST_ROUNDS = 12  # for a row that still has too few effective points
 _GOAL = 0.6  # effective points per draw
 _EFFICIENT = 0.6  # effective points per point, from which a proposal is left as it is
 _FEWEST_DRAWS = 400  # a smaller request is treated as this many, for the constant's sake
@@ -129,9 +130,12 @@ class Tilt:
         """Weighted points that are worth about n draws, if a few rounds can find them."""
         n = max(n, _FEWEST_DRAWS)
         batches, size = [], _FIRST_BATCH
-        for _ in range(_ROUNDS):
+        for done in range(1, _MOST_ROUNDS + 1):
             batches.append(last := self.batch(proposal, size, rng))
-            missing = _GOAL * n - sum(batch.effective for batch in batches)
+            effective = sum(batch.effective for batch in batches)
+            if done >= _ROUNDS and not 0 < effective < 2 * FEWEST_EFFECTIVE:
+                break
+            missing = _GOAL * n - effective
             unseen = n - sum(batch.size for batch in batches)
             if missing <= 0.1 * n and unseen <= 0:
                 break

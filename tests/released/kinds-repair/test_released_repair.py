@@ -26,7 +26,9 @@ def test_it_gives_the_scores_that_it_gave():
     kept = json.loads((HERE / "results.json").read_text())
     repair = cp.Repair.load(HERE / "repair.h5")
     assert repair.changes == "location, scale and shape"
-    table = cp.score((np.array(kept["theta"]), np.array(kept["x"])), Offset(), repair=repair).table()
+    table = cp.score(
+        (np.array(kept["theta"]), np.array(kept["x"])), Offset(), repair=repair
+    ).table()
     # Another processor's rounding can change a resampling, and so a row's further draws.
     assert np.median(np.abs(table.score - kept["score"])) < 1e-3
     np.testing.assert_allclose(table.score, kept["score"], atol=0.15)
