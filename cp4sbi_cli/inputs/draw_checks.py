@@ -11,9 +11,12 @@ from cp4sbi_cli.posteriors.protocol import Prior
 
 _BLOCK_BYTES = 2**23
 _ENOUGH_DRAWS = 100
-_UNFILLED = "are all equal, or end in a run of zeros or another fill value"
+_UNFILLED = "are all equal, or hold a run of zeros or another fill value"
 _FALSE_ALARM = 1e-9  # for each row
 _GLIMPSE, _MANY_VALUES = 256, 32
+_RETURNS, _PERIODS = 3, 16
+
+_State = tuple[float, ...]
 
 
 class DrawScan:
@@ -76,33 +79,63 @@ class DrawScan:
 
 
 class _FillCheck:
-    """Finds rows that a sampler left unfilled, or in which it never moved."""
+    """Finds rows that a sampler left unfilled, wholly or in part, or in which it never moved."""
 
     def __init__(self, n: int) -> None:
-        self._suspect = np.zeros(n, bool)
+        self._n = n
+        self._suspects: dict[int, _State] = {}
+        self._atoms: set[_State] = set()  # values that draws come back to, as at a clipped bound
         self._continuous = False
         self.all_zero = True
 
     def add(self, rows: Array, draws: Array) -> None:
         """Take in (B,) row numbers and their (B, S, d) draws."""
-        size, dim = draws.shape[1:]
         self.all_zero = self.all_zero and not draws.any()
         self._continuous = self._continuous or _is_continuous(draws)
-        if size < 2:
-            return
-        repeated = (draws[:, -1] == draws[:, -2]).all(axis=1)
-        for row, own in zip(rows[repeated], draws[repeated], strict=True):
-            same = (own == own[-1]).all(axis=1)
-            run = size if same.all() else int(same[::-1].argmin())
-            # A Markov chain repeats its draws too, but not at 0 or at (−999, −999).
-            is_fill = (own[-1] == own[-1, 0]).all() and (dim > 1 or own[-1, 0] == 0)
-            chance = ((same.sum() - run + 1) / (size - run + 1)) ** run
-            self._suspect[row] = run == size or (is_fill and chance < _FALSE_ALARM)
+        moved = (draws[:, 1:] != draws[:, :-1]).any(axis=2)
+        repeats = ~moved.all(axis=1) | (_like_fill(draws).sum(axis=1) >= _RETURNS)
+        for i in np.flatnonzero(repeats):
+            self._look(int(rows[i]), draws[i], np.flatnonzero(np.r_[True, moved[i]]))
 
     @property
     def unfilled(self) -> Array:
-        """(N,) a posterior over separate values may well be sure of one, so it has none."""
-        return self._suspect & self._continuous
+        """(N,) a posterior may well be sure of an atom, or of one among separate values."""
+        found = np.zeros(self._n, bool)
+        found[[row for row, state in self._suspects.items() if state not in self._atoms]] = True
+        return found & self._continuous
+
+    def _look(self, row: int, draws: Array, starts: Array) -> None:
+        """At one row's (S, d) draws, in which runs of equal ones begin at `starts`."""
+        states, lengths = draws[starts], np.diff(starts, append=len(draws))
+        keys = (states * np.sqrt(np.arange(states.shape[1]) + np.pi)).sum(axis=1)
+        _, which, visits = np.unique(keys, return_inverse=True, return_counts=True)
+        fill, often = _like_fill(states), np.flatnonzero(which == visits.argmax())
+        if len(starts) == 1 or (fill[often[0]] and _periodic(starts[often])):
+            self._suspects[row] = tuple(states[often[0]])
+            return
+        if len(often) >= _RETURNS >= lengths[often].min():
+            self._atoms.add(tuple(states[often[0]]))
+        if fill.any():
+            longest = (lengths * fill).argmax()
+            run, rest = lengths[longest], len(draws) - lengths[longest] + 1
+            # By chance a value follows itself, or a Markov chain stays where it is.
+            share = (lengths[which == which[longest]].sum() - run + 1) / rest
+            if max(share, 1 - len(starts) / rest) ** run < _FALSE_ALARM:
+                self._suspects[row] = tuple(states[longest])
+
+
+def _like_fill(draws: Array) -> Array:
+    """(…, d) → (…) whether a draw is one such as 0 or (−999, −999)."""
+    first = draws[..., :1]
+    return (draws == (first if draws.shape[-1] > 1 else np.rint(first))).all(axis=-1)
+
+
+def _periodic(places: Array) -> bool:
+    """Whether they recur as the places of a few walkers do in a flat chain."""
+    return any(
+        len(places) >= _PERIODS * count and not np.ptp(places[count:] - places[:-count])
+        for count in range(1, 9)
+    )
 
 
 def _is_continuous(draws: Array) -> bool:

@@ -86,11 +86,11 @@ class StackedRows:
             stored = part.read(kind, own)
             with np.errstate(over="ignore", invalid="ignore"):
                 values[span] = stored.reshape(values[span].shape)
-            if stored.dtype.kind in "iu" and kind not in self._rounded and stored.max() > 2**53:
+            if kind not in self._rounded and (what := _past_float64(stored)):
                 self._rounded.add(kind)
                 log.warning(
-                    f"{part.label}: {NOUNS[kind]} has whole numbers past 2⁵³, whose last digits "
-                    "no float holds. If those matter, subtract an offset."
+                    f"{part.label}: {NOUNS[kind]} has {what}, whose last digits no float64 holds. "
+                    "If those matter, subtract an offset."
                 )
         return values
 
@@ -162,3 +162,9 @@ def _matched(kind: Kind, field: Field, first: Field) -> Field:
             f"The files of one set must have {NOUNS[kind]} of one shape."
         )
     return field
+
+
+def _past_float64(stored: Array) -> str | None:
+    if stored.dtype.kind in "iu" and max(int(stored.max()), -int(stored.min())) > 2**53:
+        return "whole numbers past 2⁵³"
+    return "extended-precision numbers" if stored.dtype.char == "g" else None

@@ -54,9 +54,9 @@ _DIAGNOSTICS = _words(
     "chain draw iteration logprob logp lp logprior loglikelihood logl loglike logposterior "
     "deltalogprobtarget"
 )
-_WEIGHTS = re.compile(r"(.*weights?|logw|logwt|lnw|lw|wts?)")
+_WEIGHTS = re.compile(r".*weights?(norm\w*)?|(log|ln)?(wg?ts?|iw|importance(ratios?)?)|l(og|n)?w")
 _PLAIN_WEIGHTS = re.compile(
-    r"(sample|importance|draws?|posterior)?(log|ln)?(weights?|wts?)|l(og|n)?w"
+    r"(sample|importance|draws?|posterior)?(log|ln)?(weights?|wg?ts?)(norm\w*)?|l(og|n)?w"
 )
 _TRUTHS = _words("true truth truths fid fiducial gt injection injections injected")
 # What is written against "theta" or "x" in a file's name without a break, as in thetafid.npy.

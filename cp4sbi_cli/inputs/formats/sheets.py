@@ -89,9 +89,11 @@ def lay_out(file: str, texts: list[str], options: ReadOptions) -> Sheet:
     # Files that were joined repeat their header.
     repeated = dict(lines[: len(above) + 1])[header.line] if header and header.is_text else None
     body = [(i, text) for i, text in content if i >= start and text != repeated]
-    _name_the_rest(file, records, header, body)
     names = [" ".join(cell.split()) for cell in header.cells] if header else None
-    return Sheet(file, delimiter, names, body, len(names) if names else _width(rows))
+    width = len(names) if names else _width(rows)
+    # In a single column, an empty line is how a spreadsheet writes an empty cell.
+    _name_the_rest(file, [r for r in records if r[1].strip() or width == 1], header, body)
+    return Sheet(file, delimiter, names, body, width)
 
 
 def _first_under(header: _Row | None, above: list[_Row], rows: list[_Row]) -> int:
@@ -104,10 +106,11 @@ def _name_the_rest(file: str, records: list[_Line], header: _Row | None, body: l
     """Lines inside the table get a warning: one may be a row, and the later ones renumbered."""
     top = header.line if header else body[0][0]
     used = {top, *(line for line, _ in body)}
-    rest = [(line, text) for line, text in records if line not in used and text.strip()]
+    rest = [(line, text) for line, text in records if line not in used]
     inside = {line for line, text in rest if top < line < body[-1][0] and not _is_remark(text)}
+    outside = [line for line, text in rest if line not in inside and text.strip()]
     for say, lines, what in (
-        (log.info, [line for line, _ in rest if line not in inside], "titles or comments"),
+        (log.info, outside, "titles or comments"),
         (log.warning, sorted(inside), "units, labels or empty cells, and not counted as rows"),
     ):
         if lines:
