@@ -8,9 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cp4sbi_cli.arrays import Array
 
 _REPEATED_SHARE = 0.02
-_ATOMS = 3  # the commonest values of a parameter, which may be spikes of its prior
+_ATOMS, _FEW_VALUES = 3, 20
+_TOGETHER = 10  # a prior's own dependence makes rows agree a few times as often
 _FEWEST_ROWS, _STANDARD_ERRORS, _EXCESS_VARIANCE = 30, 4.0, 0.15
-_SMALL_PART = 0.25  # of the prior's range
+_SMALL_PART, _WHOLE = 0.25, 0.9  # of the prior's range
 
 
 def first_of_each(values: Array) -> Array:
@@ -23,17 +24,43 @@ def repeats_theta(theta: Array, drawn: Array) -> bool:
 
     `drawn` is (k,): whether the posterior draws a parameter's very values, as a discrete one does.
     """
-    if len(theta) - len(first_of_each(theta)) < max(_REPEATED_SHARE * len(theta), 2):
+    distinct = len(first_of_each(theta))
+    if len(theta) - distinct < max(_REPEATED_SHARE * len(theta), 2) or drawn.all():
         return False
-    return any(not _by_chance(column) for column in theta.T[~drawn])
+    theta = theta[:, ~drawn]
+    return distinct == 1 or _repeat_together(theta) or not all(map(_by_chance, theta.T))
+
+
+def _repeat_together(theta: Array) -> bool:
+    """Whether whole rows agree far more often than their columns' own repeats explain."""
+    # A prior may have a spike at 0 or in a corner.
+    theta = theta[~((theta == 0) | (theta == theta.min(0)) | (theta == theta.max(0))).all(axis=1)]
+    if len(theta) - len(first_of_each(theta)) < max(_REPEATED_SHARE * len(theta), _TOGETHER):
+        return False
+    return bool(_agreeing(theta) > _TOGETHER * np.prod([_agreeing(column) for column in theta.T]))
+
+
+def _agreeing(values: Array) -> float:
+    """The share of the pairs of rows that are equal."""
+    counts = np.unique(values, axis=0, return_counts=True)[1]
+    return float(counts @ (counts - 1) / (len(values) * (len(values) - 1)))
 
 
 def _by_chance(column: Array) -> bool:
     """Discrete or rounded values fall on neighbouring values about as often as on the same."""
     values, counts = np.unique(column, return_counts=True)
-    if len(values) <= 20 and (values == np.rint(values)).all():
-        return True
-    ordinary = np.sort(counts)[:-_ATOMS]
+    spikes = 2 * values == np.rint(2 * values)
+    if len(values) <= _FEW_VALUES:
+        written = np.isclose([float(f"{value:.2g}") for value in values], values, 1e-6, 0)
+        if len(values) == 1 or (written | spikes & (np.abs(values) < 2**20)).all():
+            return True
+        if len(values) == 2:
+            return False
+    else:
+        spikes[[0, -1]] = True
+    # The commonest values may be spikes of the prior, if they are round or at its ends.
+    commonest = np.argsort(counts)[-_ATOMS:]
+    ordinary = np.delete(counts, commonest[spikes[commonest]])
     if (ordinary - 1).sum() < _REPEATED_SHARE * len(column):
         return True
     gaps = np.diff(values)
@@ -53,8 +80,8 @@ def narrow_proposal(
     if len(theta) < _FEWEST_ROWS:
         return None
     variance, of_mean = _squares(theta), _squares(mean) - spread**2 / draws
-    overshoots = _exceeds(of_mean, variance)
     span = np.diff(np.quantile(theta, [0.005, 0.995], axis=0), axis=0)[0] / np.diff(bounds)[:, 0]
+    overshoots = _exceeds(of_mean, variance) & (span < _WHOLE)
     small = np.isfinite(bounds).all(axis=1) & (span < _SMALL_PART)
     cramped = small & _exceeds(of_mean + spread**2, variance)
     if overshoots.any():
