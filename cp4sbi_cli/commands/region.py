@@ -79,7 +79,13 @@ def region(
         str | None, _option(_FIGURE, "--plot-params", "A,B", "Draw only these parameters.")
     ] = None,
     marginals: Annotated[
-        bool, _option(_FIGURE, "--marginals", None, "Draw a corner plot, after score --marginals.")
+        bool,
+        _option(
+            _FIGURE,
+            "--marginals",
+            None,
+            "Draw a corner plot, after score --marginals: at 68% and 95%, or at --alpha.",
+        ),
     ] = False,
     compare: Annotated[
         list[Path] | None,

@@ -26,9 +26,9 @@ class Frame:
     scale: Array  # (N, k)
 
     @classmethod
-    def uncorrected(cls, knots: Array, line: Line) -> "Frame":
+    def uncorrected(cls, knots: Array, line: Line, unit: Array | float = 1.0) -> "Frame":
         zeros = np.zeros(knots.shape[:2])
-        return cls(Curves.of(knots, line), line.departure == 1, zeros, zeros + 1)
+        return cls(Curves.of(knots, line, unit), line.departure == 1, zeros, zeros + 1)
 
     def z(self, residuals: Array) -> Array:
         """(k, m) or (N, k, m) → (N, k, m)."""
@@ -67,7 +67,7 @@ class Correction:
             logs.mean(axis=0),
             1 / np.maximum(logs.var(axis=0) / Line.spread_noise(rows.draws), 1),
         )
-        z = _pooled_frame(rows, *pooled).residuals(rows, rng)
+        z = _pooled_frame(rows, design, *pooled).residuals(rows, rng)
 
         columns, kernels = design(rows)
         effects = _effects(columns, kernels, k)
@@ -96,7 +96,7 @@ class Correction:
     def frame(self, rows: Marginals) -> Frame:
         functions = _flat(*self.design(rows)) - self.centre
         shift, log_scale = self.typical[:, None] + functions @ self.weights
-        frame = _pooled_frame(rows, self.typical_log_spread, self.pooling)
+        frame = _pooled_frame(rows, self.design, self.typical_log_spread, self.pooling)
         return replace(frame, shift=shift, scale=np.exp(_bounded(log_scale, self.typical[1])))
 
 
@@ -110,13 +110,15 @@ def _line(rows: Marginals) -> Line:
     return Line.of(rows.quantiles[..., 1:-1], rows.draws)
 
 
-def _pooled_frame(rows: Marginals, typical: Array, pooling: Array) -> Frame:
+def _pooled_frame(rows: Marginals, design: Design, typical: Array, pooling: Array) -> Frame:
     line = _line(rows)
     gap = typical - np.log(np.maximum(line.spread, 1e-100))
     # No further than noise reaches: an unusual row keeps its own spread.
     reach = 3 * np.sqrt(Line.spread_noise(rows.draws))
     line = replace(line, spread=line.spread * np.exp(pooling * gap.clip(-reach, reach)))
-    return Frame.uncorrected(rows.quantiles[..., 1:-1], line)
+    of_medians = design.unit[: len(typical)]
+    unit = np.where(np.isfinite(of_medians), of_medians, 1.0)
+    return Frame.uncorrected(rows.quantiles[..., 1:-1], line, unit)
 
 
 def _bounded(log_scale: Array, typical: Array) -> Array:

@@ -65,13 +65,14 @@ class Curves:
     slopes: Array  # (N, k, 2) below the first knot and above the last
 
     @classmethod
-    def of(cls, knots: Array, line: Line) -> "Curves":
+    def of(cls, knots: Array, line: Line, unit: Array | float) -> "Curves":
+        """`unit` is the slope of each parameter's tails where its draws tie, and so give none."""
         knots = np.maximum.accumulate(line.smoothed(knots, KNOTS), axis=-1)
         rises = knots[..., [_SHOULDER, -1]] - knots[..., [0, -1 - _SHOULDER]]
         chords, spread = rises / (KNOTS[_SHOULDER] - KNOTS[0]), line.spread[..., None]
         # The spread is the steadier. The tail's own slope takes over for skew or separate modes.
         slopes = np.where(chords > 0, np.clip(spread, chords / 2, 2 * chords), spread)
-        return cls(knots, np.where(slopes > 0, slopes, 1.0))
+        return cls(knots, np.where(slopes > 0, slopes, np.asarray(unit)[..., None]))
 
     def at(self, z: Array) -> Array:
         """(N, k, m) normal scores → values."""

@@ -68,11 +68,12 @@ class Observed:
         """(k, BINS + 1) edges, and (k, BINS) the calibrated and the raw marginal densities."""
         levels = (np.arange(_DENSITY_POINTS) + 0.5) / _DENSITY_POINTS
         both = self._values(np.tile(levels, (len(self.ordered), 1))), self.raw
-        ends = np.hstack([quantiles_of(values, np.array([0.004, 0.996])) for values in both])
+        ends = np.hstack([_bulk(values) for values in both])
         low, high = ends.min(axis=1), ends.max(axis=1)
         room = np.where(high > low, 0.08 * (high - low), np.maximum(1e-6 * np.abs(low), 0.5))
         span = np.column_stack([low - room, high + room])
         inside = span.clip(self.rule.bounds[:, :1], self.rule.bounds[:, 1:])
+        inside = np.where(inside[:, :1] < inside[:, 1:], inside, span)
         edges = np.linspace(inside[:, 0], inside[:, 1], BINS + 1, axis=1)
         calibrated, raw = (
             np.array([np.histogram(v, e)[0] for v, e in zip(values, edges, strict=True)])
@@ -94,6 +95,14 @@ class Observed:
         parts = np.sort(self.draws.T[:, np.reshape(orders, (-1, size))], axis=-1).swapaxes(0, 1)
         copies = self.row.take(np.zeros(len(parts), int))
         return replace(copies, quantiles=quantiles_of(parts), draws=size)
+
+
+def _bulk(ordered: Array) -> Array:
+    """(k, 2) where nearly all the draws are, less a tail so long that the peak would be one bin."""
+    inner = quantiles_of(ordered, np.array([0.025, 0.975]))
+    room = 0.3 * np.diff(inner)
+    outer = quantiles_of(ordered, np.array([0.004, 0.996]))
+    return np.where(room > 0, outer.clip(inner[:, :1] - room, inner[:, 1:] + room), outer)
 
 
 def _has_valley(ordered: Array, size: int) -> bool:

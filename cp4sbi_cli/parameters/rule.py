@@ -1,8 +1,8 @@
 """Intervals by split conformal prediction, each tail of each parameter on its own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -59,7 +59,8 @@ class ParameterRule:
         )
 
     def state(self) -> State:
-        arrays: Arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        own = {one.name: getattr(self, one.name) for one in fields(self)}
+        arrays: Arrays = {name: a for name, a in own.items() if isinstance(a, np.ndarray)}
         arrays |= nest("transport", vars(self.transport))
         arrays |= nest("correction", self.correction.arrays() if self.correction else {})
         return {"names": self.names, "confidence": self.confidence}, arrays
@@ -81,8 +82,7 @@ class ParameterRule:
 
     def medians(self, rows: Marginals) -> Array:
         """(N, k); NaN for a flagged row."""
-        middle = np.median((self.lower + self.upper) / 2, axis=1)
-        values = self._values(rows, middle[:, None])[..., 0]
+        values = self._values(rows, self._middle[:, None])[..., 0]
         return np.where(self.whole, np.rint(values), values)
 
     def errors(self, rows: Marginals, alpha: float, simultaneous: bool = False) -> Array:
@@ -106,10 +106,13 @@ class ParameterRule:
         if not simultaneous:
             return apart
         ends = self._together(outside)
-        if outside < 2:
-            return ends
         # Never inside a parameter's own interval, so that the median lies within it too.
-        return np.column_stack([np.minimum(ends, apart)[:, 0], np.maximum(ends, apart)[:, 1]])
+        return ends if outside < 2 else _hull(ends, apart)
+
+    @cached_property
+    def _middle(self) -> Array:
+        """(k,) the residual of the median."""
+        return np.median((self.lower + self.upper) / 2, axis=1)
 
     def _outside(self, alpha: float) -> int:
         """Of the n + 1 gaps between the residuals, those that may be left out."""
@@ -119,9 +122,9 @@ class ParameterRule:
     def _apart(self, beyond: int) -> Array:
         if not beyond:
             return np.tile([-np.inf, np.inf], (len(self.names), 1))
-        return np.column_stack(
-            [self.lower[:, beyond - 1] - _SLACK, self.upper[:, -beyond] + _SLACK]
-        )
+        ends = np.column_stack([self.lower[:, beyond - 1], self.upper[:, -beyond]])
+        # Where most draws tie with the true value, these two would cross.
+        return _hull(ends, self._middle[:, None]) + np.array([-_SLACK, _SLACK])
 
     def _together(self, beyond: int) -> Array:
         reach = max(self.largest[-beyond], 0) + _SLACK if beyond else np.inf
@@ -151,6 +154,10 @@ def fit_parameters(
     # The same division for every --seed: another one would only add noise to the ends.
     rng = np.random.default_rng(0)
     rows = rows.take(rng.permutation(len(rows))[: _MOST_TO_LEARN + _MOST_TO_CUT])
+    # A parameter that neither the prior nor the posterior ever moves is fixed by the prior.
+    fixed = (rows.theta == rows.theta[:1]).all(axis=0)
+    fixed &= (rows.quantiles == rows.theta[..., None]).all(axis=(0, 2))
+    bounds = np.where(fixed[:, None], rows.theta[:1].T, bounds)
     learning, cutting = _divided(rows, other, options, rng)
     correction = None if learning is None else Correction.learn(learning, rng)
 
@@ -178,6 +185,11 @@ def in_parts(function: Callable[[Marginals], Array], rows: Marginals) -> Array:
     """A function of each row alone, applied to a few at a time to keep memory flat."""
     starts = range(0, len(rows), _ROWS_AT_ONCE)
     return np.concatenate([function(rows.take(slice(i, i + _ROWS_AT_ONCE))) for i in starts])
+
+
+def _hull(first: Array, second: Array) -> Array:
+    """(k, 2) the least intervals that hold both."""
+    return np.column_stack([np.minimum(first, second)[:, 0], np.maximum(first, second)[:, 1]])
 
 
 def _divided(

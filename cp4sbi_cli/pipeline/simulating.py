@@ -18,6 +18,7 @@ from cp4sbi_cli.pipeline.calibrate.step import calibrate, check_options
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
 from cp4sbi_cli.pipeline.score.step import score
 from cp4sbi_cli.posteriors.protocol import LoadOptions
+from cp4sbi_cli.results.arguments import as_count
 from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.storage.atomic import check_output
 
@@ -48,6 +49,7 @@ def calibrate_posterior(
     (n, d). `simulator` takes up to `batch_size` rows of θ, as tensors if the prior gives those, and
     returns their x. `seed` sets the global generators of torch and NumPy while it runs.
     """
+    n, batch_size = as_count("n", n), as_count("batch_size", batch_size)
     check_options(method, Options(alpha, seed))
     supported_rank(n, alpha, None, "the calibration set")
     limits.check("n", n, limits.ROWS)

@@ -21,7 +21,9 @@ class Label:
 def labels_of(names: Sequence[str], labelling: Labelling) -> dict[str, Label]:
     if isinstance(labelling, bool):
         labelling = {name: name for name in names if labelling and "$" in name}
-    if not isinstance(labelling, Mapping):
+    if not isinstance(labelling, Mapping) or not all(
+        isinstance(t, str) for t in labelling.values()
+    ):
         raise InputError("labels is True, to typeset the names, or a mapping from names to TeX.")
     for name, tex in labelling.items():
         if name not in names:

@@ -44,7 +44,7 @@ def pieces(ends: Array) -> str:
     """(m, 2) intervals, each to two digits of its length.
 
     >>> pieces(np.array([[1.3124, 1.4132], [7, 7]]))
-    '[1.31, 1.41] ∪ {7}'
+    '[1.31, 1.42] ∪ {7}'
     """
     texts = [
         Measurement(np.nan, a, b, noise=0).ends() if a < b else f"{{{a:.7g}}}"

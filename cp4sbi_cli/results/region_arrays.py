@@ -29,6 +29,7 @@ class FigureSettings:
     targets: tuple[str, ...] = ()
     calibrators: tuple[str, ...] = ()  # the legend's names for this one and those compared, if any
     shadows: bool = False  # one of those has no intervals of its own
+    alphas: tuple[float, ...] = ()  # its levels, if they are not those of the regions
 
 
 @dataclass(frozen=True)
@@ -141,13 +142,15 @@ class RegionArrays:
         paths = frozenset(p.removeprefix(prefix) for p in self.paths if p.startswith(prefix))
         figure = self.settings.figure
         figure = replace(figure, observations=bisect_left(chosen, figure.observations))
-        settings = replace(self.settings, observations=len(chosen), figure=figure)
+        alphas = figure.alphas if group == FIGURE and figure.alphas else self.settings.alphas
+        settings = replace(self.settings, observations=len(chosen), figure=figure, alphas=alphas)
         return type(self)(self.label, settings, self.provenance, paths, read)
 
     def _path(self, name: str, target: str | None, alpha: float | None) -> str | None:
         settings = self.settings
         if alpha is not None and alpha not in settings.alphas:
-            raise InputError(f"{self.label} has no regions for α = {alpha:g}.")
+            known = ", ".join(map(str, settings.alphas))
+            raise InputError(f"{self.label} has no regions for α = {alpha!r}, only for {known}.")
         group = self._target(target).group
         if name.startswith(f"{PARAMETERS}/"):
             group, name = PARAMETERS, name.removeprefix(f"{PARAMETERS}/")

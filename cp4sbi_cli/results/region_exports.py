@@ -100,6 +100,6 @@ class Exports:
 
 def _kind(option: str, path: PathLike) -> str:
     *others, last = kinds = _KINDS[option]
-    if (kind := Path(path).suffix[1:].lower()) not in kinds:
+    if (kind := Path(str(path)).suffix[1:].lower()) not in kinds:
         raise InputError(f"{option} {path}: the name must end in .{', .'.join(others)} or .{last}.")
     return kind

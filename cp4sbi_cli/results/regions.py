@@ -11,6 +11,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.reports.blocks import Block
 from cp4sbi_cli.reports.labels import Labelling
 from cp4sbi_cli.results import membership
+from cp4sbi_cli.results.arguments import as_names
 from cp4sbi_cli.results.describe.intervals import interval_columns
 from cp4sbi_cli.results.describe.regions import regions_blocks
 from cp4sbi_cli.results.printable import Printable
@@ -71,9 +72,7 @@ class Regions(Printable, RegionArrays):
         from cp4sbi_cli.results.describe.figure import figure_of
 
         chosen = None if observations is None else self._numbers(observations)
-        return figure_of(
-            self, chosen, [params] if isinstance(params, str) else params, corner, labels
-        )
+        return figure_of(self, chosen, as_names(params), corner, labels)
 
     def export(
         self,

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -14,6 +15,9 @@ File = tuple[PathLike, Iterable[str | bytes]]
 
 
 def check_outputs(outputs: Sequence[PathLike], force: bool, inputs: Sequence[PathLike]) -> None:
+    for path in outputs:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"An output is the name of the file to write, not {path!r}.")
     for first, second in itertools.combinations(map(Path, outputs), 2):
         if first.resolve() == second.resolve():
             raise InputError(f"{second} is given twice, for two outputs. Give each its own file.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array, Arrays, nest
-from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.errors import log
 from cp4sbi_cli.methods.quantile import rows_needed
 from cp4sbi_cli.parameters.marginals import GROUP, Marginals, quantiles_of
 from cp4sbi_cli.parameters.observed import BINS, Observed
@@ -108,8 +108,6 @@ def _raw(seen: Observed | None, k: int, levels: list[float]) -> Array:
 
 
 def _check_draws(draws: int, k: int, scorer: Scorer) -> None:
-    if draws < 0:
-        raise InputError(f"--calibrated-draws is {draws}; it must not be negative.")
     limits.check("--calibrated-draws", draws, limits.DRAWS)
     limits.check("--calibrated-draws: the values per observation", draws * k, limits.DRAW_VALUES)
     if scorer.posterior is None and not scorer.recipe.reshaped and draws > scorer.recipe.all_draws:

@@ -10,6 +10,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import open_rows
 from cp4sbi_cli.inputs.rows import Expected, Source
+from cp4sbi_cli.methods.protocol import UnsupportedLevel
 from cp4sbi_cli.pipeline.region.parameters import ParameterTask
 from cp4sbi_cli.pipeline.region.request import Plan, Request, check_levels
 from cp4sbi_cli.pipeline.region.task import RegionTask
@@ -26,6 +27,7 @@ from cp4sbi_cli.scores.targets import JOINT, Target
 
 _MOST_COMPARED, _MOST_DRAWS = 5, 1000
 _FEWEST_REFERENCE_DRAWS = 100
+_NESTED = (0.32, 0.05)  # what a reader of a corner plot expects
 # Of a region task's arrays, those that no figure reads.
 _UNDRAWN = ("grid_axes", "grid_score", "mask")
 
@@ -73,6 +75,7 @@ class Plot:
         corner: bool,
         compare: Sequence[Calibrator | PathLike],
         reference: Source | None,
+        levels_asked: bool,
     ) -> "Plot":
         if len(compare) > _MOST_COMPARED or len(request.alphas) > MOST_LEVELS:
             raise InputError(
@@ -95,6 +98,7 @@ class Plot:
                     f"({difference}). Calibrate both from the same scores."
                 )
             check_levels(other, layout.targets, request.alphas[:1])
+        nested = layout.kind == "corner" and not (levels_asked or others or reference is not None)
         asked = FigureSettings(
             params=tuple(params),
             corner=corner or None,
@@ -102,6 +106,7 @@ class Plot:
             targets=tuple(target.name for target in layout.targets),
             calibrators=_names([calibrator, *others]) if others else (),
             shadows=not own,
+            alphas=_NESTED if nested and _supports_nested(calibrator, layout, request) else (),
         )
         return cls((calibrator, *others), request, layout, asked, reference)
 
@@ -116,8 +121,8 @@ class Plot:
             arrays |= nest("reference", join_padded([self._reference(one) for one in truths]))
         for i, other in enumerate(others):
             arrays |= nest(f"compare={i}", self._task(other, opened, plan.alphas[:1])(block))
-        if not self._is_served_by(plan):
-            task = self._task(main, opened, plan.alphas)
+        if self.asked.alphas or not self._is_served_by(plan):
+            task = self._task(main, opened, self.asked.alphas or plan.alphas)
             arrays |= replace(task, parameters=WithDraws(task.parameters, task.plan.targets))(block)
         return nest(FIGURE, {name: a for name, a in arrays.items() if not name.endswith(_UNDRAWN)})
 
@@ -151,6 +156,16 @@ class Plot:
             shape = oracle_shape(target.values(draws, recipe.names), alpha)
             arrays[f"{target.group}/{name}"] = shape
         return {name: array[None] for name, array in arrays.items()}
+
+
+def _supports_nested(calibrator: Calibrator, layout: Layout, request: Request) -> bool:
+    """Not so with too few rows, or a method that is tied to its own α."""
+    try:
+        check_levels(calibrator, layout.targets, _NESTED)
+    except UnsupportedLevel:
+        return False
+    own = calibrator.parameters
+    return own is None or own.leaf(min(_NESTED), request.simultaneous) is not None
 
 
 def _names(calibrators: Sequence[Calibrator]) -> tuple[str, ...]:

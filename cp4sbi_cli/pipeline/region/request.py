@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from cp4sbi_cli import limits
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.methods.protocol import UnsupportedLevel, check_share
 from cp4sbi_cli.regions.grid import DEFAULT_NODES, GRID_DIMENSIONS
+from cp4sbi_cli.results.arguments import as_names
 from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.results.membership import is_blind
 from cp4sbi_cli.scores.recipe import Recipe
@@ -44,16 +47,21 @@ class Plan:
 
 def levels(calibrator: Calibrator, alpha: float | Sequence[float] | None) -> tuple[float, ...]:
     """The distinct α that were asked for, in order; the calibrator's own if none was."""
-    asked = [alpha] if isinstance(alpha, float | int) else [] if alpha is None else list(alpha)
+    try:
+        # By way of text, so that 0.1 in float32 is 0.1.
+        asked = [
+            float(str(value)) for value in np.ravel(np.asarray(() if alpha is None else alpha))
+        ]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"alpha is a number or a list of numbers, not {alpha!r}.") from error
     limits.check("The number of --alpha values", len(asked), limits.LEVELS)
     for value in asked:
         check_share("--alpha", value)
-    return tuple(dict.fromkeys(map(float, asked))) or (calibrator.alpha,)
+    return tuple(dict.fromkeys(asked)) or (calibrator.alpha,)
 
 
 def chosen_targets(recipe: Recipe, names: str | Sequence[str]) -> tuple[Target, ...]:
-    names = [names] if isinstance(names, str) else names
-    return tuple(recipe.target(name) for name in dict.fromkeys(names)) or recipe.targets
+    return tuple(map(recipe.target, dict.fromkeys(as_names(names)))) or recipe.targets
 
 
 def check_levels(
@@ -74,8 +82,6 @@ def check_request(request: Request, calibrator: Calibrator, contains: bool) -> N
     calibrator.parameters_for("--calibrated-draws" if request.calibrated_draws else None)
     calibrator.parameters_for("--simultaneous" if request.simultaneous else None)
     if request.samples is not None:
-        if request.samples < 0:
-            raise InputError(f"--samples is {request.samples}; it must not be negative.")
         values = request.samples * _columns(request.targets) * len(request.alphas)
         limits.check("--samples", request.samples, limits.DRAWS)
         limits.check("--samples: the number of values per observation", values, limits.DRAW_VALUES)

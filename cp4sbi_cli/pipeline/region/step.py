@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from cp4sbi_cli.arrays import Arrays, PathLike
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
@@ -30,6 +32,7 @@ from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_beh
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.regions.typicality import Typicality
 from cp4sbi_cli.reports.labels import Labelling
+from cp4sbi_cli.results.arguments import as_count, as_names
 from cp4sbi_cli.results.calibrator import Calibrator, as_calibrator
 from cp4sbi_cli.results.region_arrays import FigureSettings, RegionSettings, join_padded
 from cp4sbi_cli.results.region_exports import Exports
@@ -86,15 +89,21 @@ def region(
     check_outputs([*([] if output is None else [output]), *exports.paths], force, inputs)
     fitted = as_calibrator(calibrator)
     alphas, chosen = levels(fitted, alpha), chosen_targets(fitted.recipe, targets)
+    counts = {"--grid": grid, "--samples": samples, "--calibrated-draws": calibrated_draws}
+    grid, samples, calibrated_draws = (
+        n if n is None else as_count(o, n) for o, n in counts.items()
+    )
+    uniform, volume, simultaneous = map(bool, (uniform, volume, simultaneous))
     request = Request(
         alphas, chosen, grid, samples, uniform, volume, simultaneous, calibrated_draws
     )
     check_request(request, fitted, contains is not None)
     fitted.parameters_for("A table with --no-volume" if (table or csv) and not volume else None)
     exports.check(fitted.recipe.target(JOINT).labels, bool(calibrated_draws))
-    params, figure = [plot_params] if isinstance(plot_params, str) else plot_params, None
+    params, figure = as_names(plot_params), None
     if plot is not None or params or marginals or compare or reference is not None:
-        figure = Plot.of(fitted, request, params, marginals, compare, reference)
+        asked = alpha is not None and bool(np.size(np.asarray(alpha)))
+        figure = Plot.of(fitted, request, params, bool(marginals), compare, reference, asked)
     replay = Replay.of(fitted.recipe, fitted.label, posterior, score, loading)
     with replay.open(observations, "observations", reading) as opened:
         exports.check_room(n := len(opened.kept))
@@ -180,6 +189,6 @@ def _settings(
         volume=plan.volume,
         parameter_promise=None if calibrator.parameters is None else own,
         simultaneous=request.simultaneous,
-        calibrated_draws=int(request.calibrated_draws or 0),
+        calibrated_draws=request.calibrated_draws or 0,
         figure=figure,
     )

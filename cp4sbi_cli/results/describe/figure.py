@@ -38,7 +38,7 @@ def figure_of(
             log.info("The plot shows the first %s of %s observations.", layout.room, len(regions))
     elif len(observations) > room:
         raise InputError(f"This figure has room for {room} of the observations. Ask for fewer.")
-    shown = [_Observation(regions, i, labels) for i in observations]
+    shown = [_Observation(regions, i, labels, layout) for i in observations]
     remarks = ["Coverage is in doubt: the calibration rows have caveats."]
     remarks *= bool(regions.settings.caveats)
     if layout.kind == "regions":
@@ -52,12 +52,12 @@ def figure_of(
         return regions_figure(panels, remarks)
     if layout.kind == "marginals":
         rows = [(one.title, [one.marginal(name) for name in layout.names]) for one in shown]
-        return marginals_figure(rows, remarks + _of_titles(regions, rows[0][1]))
-    cells = shown[0].corner(layout)
+        return marginals_figure(rows, remarks + _of_titles(shown[0], rows[0][1]))
+    cells = shown[0].corner()
     remarks = [shown[0].title, *remarks, "Each panel is calibrated on its own."]
     if any(not panel.layers for panel in cells.values()):
         remarks.append("Pairs with draws alone were not scored.")
-    remarks += _of_titles(regions, [*cells.values()])
+    remarks += _of_titles(shown[0], [*cells.values()])
     _check_drawable(regions, cells.values())
     return corner_figure(cells, remarks)
 
@@ -81,10 +81,10 @@ def _check_drawable(regions: RegionArrays, panels: Iterable[Panel]) -> None:
         )
 
 
-def _of_titles(regions: RegionArrays, panels: Sequence[Panel]) -> list[str]:
+def _of_titles(shown: "_Observation", panels: Sequence[Panel]) -> list[str]:
     if all(panel.measurement is None for panel in panels):
         return []
-    level = "simultaneous " * regions.settings.simultaneous + nominal(regions.settings.alphas[0])
+    level = "simultaneous " * shown.regions.settings.simultaneous + nominal(shown.alphas[0])
     return [f"Titles: calibrated median, {level} interval."]
 
 
@@ -112,6 +112,11 @@ class _Observation:
     regions: RegionArrays
     number: int
     labels: Mapping[str, Label]
+    layout: Layout
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        return self._own[0].settings.alphas
 
     @property
     def title(self) -> str:
@@ -148,8 +153,9 @@ class _Observation:
         panel = self._bare([name], layers)
         return replace(panel, densities=self._densities(name), measurement=self._measured(j))
 
-    def corner(self, layout: Layout) -> dict[tuple[int, int], Panel]:
+    def corner(self) -> dict[tuple[int, int], Panel]:
         """A pair that was not scored shows the posterior's draws alone."""
+        layout = self.layout
         targets = {frozenset(target.labels): target for target in layout.targets}
         cells = {}
         for column, row in itertools.combinations_with_replacement(range(len(layout.names)), 2):
@@ -227,22 +233,27 @@ class _Observation:
     @cached_property
     def _own(self) -> list[RegionArrays]:
         """What was made for the figure alone comes first."""
-        prepared = self.number < self.regions.settings.figure.observations
-        return [self._part(FIGURE)] * prepared + [self._part("")]
+        asked = self.regions.settings.figure
+        prepared = self.number < asked.observations
+        if not asked.alphas:
+            return [self._part(FIGURE)] * prepared + [self._part("")]
+        # At levels of its own, it serves a corner plot wholly or not at all.
+        serves = {target.name for target in self.layout.targets} <= set(asked.targets)
+        return [self._part(FIGURE if prepared and serves and self.layout.kind == "corner" else "")]
 
     @cached_property
     def _sources(self) -> list[_Source]:
         settings = self.regions.settings
-        first, baseline = settings.alphas[0], "none" in settings.guarantees.values()
+        first, baseline = self.alphas[0], "none" in settings.guarantees.values()
         name, *others = settings.figure.calibrators or [
             settings.method if baseline else "calibrated"
         ]
         sources = [
             _Source(name, "calibrated", rank, alpha, self._own)
-            for rank, alpha in enumerate(sorted(settings.alphas[:MOST_LEVELS]))
+            for rank, alpha in enumerate(sorted(self.alphas[:MOST_LEVELS]))
         ]
         sources.append(_Source(RAW, "raw", 0, first, self._own, "raw_"))
-        if self.number < settings.figure.observations:
+        if self.number < settings.figure.observations and not settings.figure.alphas:
             for rank, other in enumerate(others):
                 part = self._part(f"{FIGURE}/compare={rank}")
                 sources.append(_Source(other, "other", rank, first, [part]))

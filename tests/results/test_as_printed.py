@@ -1,0 +1,128 @@
+"""What a user reads off the page holds, where rounding, ties and units could spoil it."""
+
+import re
+import xml.etree.ElementTree as xml
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from kit import Gaussian
+from marginal_kit import fit, marginals
+
+import cp4sbi_cli as cp
+from cp4sbi_cli.parameters.observed import Observed
+from cp4sbi_cli.reports.measurement import Measurement
+
+ONE = cp.Execution(workers=1)
+PLANE, X = Gaussian(width=0.5), [[0.1, -0.3], [0.2, 0.1]]
+DECADES = st.floats(-4, 2).map(lambda power: 10**power)
+
+
+@pytest.fixture(scope="module")
+def scores():
+    return cp.score(PLANE.simulate(60, 1), PLANE, draws=60, marginals=True, execution=ONE)
+
+
+@pytest.fixture(scope="module")
+def calibrator(scores):
+    return cp.calibrate(scores, "global")
+
+
+def levels_in(figure):
+    text = " ".join(xml.fromstring(figure.to_bytes("svg")).itertext())
+    return set(re.findall(r"calibrated, (\d+)%", text))
+
+
+@given(st.floats(-50, 50), DECADES, DECADES, DECADES, st.sampled_from([1e-9, 1.0, 1e9]))
+def test_the_printed_interval_holds_the_exact_one_and_little_more(median, down, up, noise, unit):
+    values = unit * np.array([median, median - down, median + up, noise])
+    parts = re.fullmatch(r"(\S+) \((\S+), (\S+)\)(e\S+)?", str(Measurement(*values))).groups("")
+    middle, above, below = (Decimal(part + parts[3]) for part in parts[:3])
+    low, high = float(middle + below) / unit, float(middle + above) / unit
+    assert -1e-3 * down <= median - down - low <= down / 2
+    assert -1e-3 * up <= high - median - up <= up / 2
+
+
+@pytest.mark.parametrize(
+    ("values", "text"),
+    [
+        ((0.66, 0.012, 48.7, 3.0), "0.7 (+48, -0.7)"),
+        ((-0.25, -0.5, 0.0, 0.08), "-0.25 (+0.25, -0.25)"),
+        ((0.05, 0.02, float(np.float32(0.1)), 0.01), "0.05 (+0.05, -0.03)"),
+        ((float(np.float32(0.1)),) * 3 + (0.0,), "0.1"),
+        ((2459000.5123,) * 3 + (0.0,), "2459000.5123"),
+    ],
+)
+def test_skews_lattices_bounds_and_constants_keep_the_digits_that_they_need(values, text):
+    assert str(Measurement(*values)) == text
+
+
+def test_a_fixed_parameter_keeps_its_value():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 2))
+    rows = marginals(np.full((400, 1), 0.3), np.full((400, 50, 1), 0.3), x)
+    rule = fit(rows)
+    assert (rule.intervals(rows, 0.1) == 0.3).all()
+    seen = Observed(rule, rows.take([0]), np.full((50, 1), 0.3), rng)
+    assert (seen.calibrated(np.full((500, 1), 0.3), rng) == 0.3).all()
+    assert np.isfinite(seen.densities()[1]).all()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("stuck", [0.3, 0.98])
+def test_draws_that_all_tie_give_ordered_ends_in_the_parameters_units(unit, stuck):
+    def rows(unit):
+        rng = np.random.default_rng(0)
+        x = rng.normal(size=(400, 1))
+        tied = rng.random((400, 1)) < stuck
+        draws = x[:, None] + 0.3 * rng.normal(size=(400, 50, 1)) * ~tied[:, None]
+        theta = x + rng.normal(size=x.shape) * (rng.random(x.shape) > stuck)
+        return marginals(unit * theta, unit * draws, x)
+
+    plain, scaled = (fit(rows(u)).intervals(rows(u), 0.1) / u for u in (1.0, unit))
+    assert (scaled[..., 0] <= scaled[..., 1]).all()
+    assert np.diff(scaled).mean() == pytest.approx(np.diff(plain).mean(), rel=0.2, abs=0.01)
+
+
+def test_a_heavy_tail_leaves_the_peak_of_a_density_resolved():
+    rng = np.random.default_rng(0)
+    draws = rng.standard_cauchy((60, 1000, 1))
+    rows = marginals(rng.standard_cauchy((60, 1)), draws, np.zeros((60, 1)))
+    _, _, raw = Observed(fit(rows), rows.take([0]), draws[0], rng).densities()
+    assert raw.max() == pytest.approx(1 / np.pi, rel=0.25)
+
+
+def test_a_corner_plot_nests_68_and_95_unless_levels_are_asked_for(calibrator, tmp_path):
+    options = {"marginals": True, "execution": ONE}
+    regions = cp.region(calibrator, X, PLANE, output=tmp_path / "regions.h5", **options)
+    assert regions.settings.alphas == (0.1,)
+    assert levels_in(regions.plot()) == {"68", "95"}
+    assert levels_in(regions.plot(1)) == levels_in(regions.plot(corner=False)) == {"90"}
+    assert levels_in(cp.region(calibrator, X[:1], PLANE, alpha=0.1, **options).plot()) == {"90"}
+
+
+def test_a_corner_plot_keeps_its_level_where_the_rows_support_no_95():
+    few = cp.score(PLANE.simulate(30, 1), PLANE, draws=60, marginals=True, execution=ONE)
+    regions = cp.region(cp.calibrate(few, "global"), X[:1], PLANE, marginals=True, volume=False)
+    assert levels_in(regions.plot()) == {"90"}
+
+
+def test_numbers_may_come_as_a_notebook_has_them(calibrator, tmp_path):
+    options = {"alpha": np.float32(0.2), "calibrated_draws": 1e2, "samples": np.int64(5)}
+    options |= {"simultaneous": np.True_, "volume": False, "output": tmp_path / "regions.h5"}
+    regions = cp.region(calibrator, X[:1], PLANE, **options)
+    assert regions.get("parameters/draws", alpha=0.2).shape == (1, 100, 2)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        *({"alpha": "wide"}, {"samples": 2.5}, {"calibrated_draws": True}, {"grid": "9"}),
+        *({"table": True}, {"export_draws": True}, {"targets": 7}, {"labels": {"theta0": 1}}),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_an_input_error(calibrator, wrong):
+    with pytest.raises(cp.InputError):
+        cp.region(calibrator, X, PLANE, **wrong)
