@@ -97,7 +97,16 @@ class ParameterRule:
             self._values(rows, self._together(step) if simultaneous else self._apart(step))
             for step in steps
         )
-        return np.abs(outer - inner) * sd / (steps[1] - steps[0])
+        errors = np.abs(outer - inner) * sd / (steps[1] - steps[0])
+        if not simultaneous or self.correction is None:
+            return errors
+        # One rank serves all the parameters, so it cannot undo the error of each one's learned
+        # shift and scale. These are the variances of those estimates, at the usual division.
+        learning = min(n * _LEARNING_SHARE / (1 - _LEARNING_SHARE), _MOST_TO_LEARN)
+        ends = self.ends(alpha, True)
+        step = np.sqrt((1 + 0.6 * ends**2) / learning * (1 - 1 / len(self.names)))
+        moved = self._values(rows, ends + step) - self._values(rows, ends - step)
+        return np.hypot(errors, moved / 2)
 
     def ends(self, alpha: float, simultaneous: bool = False) -> Array:
         """(k, 2) the residuals at which the intervals end."""

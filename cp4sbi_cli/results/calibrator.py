@@ -108,8 +108,12 @@ class Calibrator(Printable):
             )
         return self.parameters
 
+    def too_few_for(self, alpha: float, simultaneous: bool = False) -> bool:
+        """Whether its intervals at this α are the prior's whole range."""
+        return self.parameters is not None and self.parameters.leaf(alpha, simultaneous) is None
+
     def warn_of_too_few(self, alpha: float, simultaneous: bool = False) -> None:
-        if self.parameters is not None and self.parameters.leaf(alpha, simultaneous) is None:
+        if self.parameters is not None and self.too_few_for(alpha, simultaneous):
             log.warning(
                 f"{len(self.parameters.largest):,} rows set the ends of {self.label}'s intervals: "
                 f"too few for α = {alpha:g}, so each is the prior's whole range. Use more "

@@ -51,6 +51,7 @@ class RegionSettings:
     volume: bool = True
     parameter_promise: str | None = None  # of the parameters' own intervals, if there are any
     simultaneous: bool = False
+    unsupported: tuple[float, ...] = ()  # the α whose intervals are the prior's, for want of rows
     calibrated_draws: int = 0
     figure: FigureSettings = FigureSettings()
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import Gaussian
-from marginal_kit import fit, marginals
+from marginal_kit import Problem, fit, marginals
 
 import cp4sbi_cli as cp
 from cp4sbi_cli.parameters.observed import Observed
@@ -126,3 +126,20 @@ def test_numbers_may_come_as_a_notebook_has_them(calibrator, tmp_path):
 def test_an_argument_of_the_wrong_type_is_an_input_error(calibrator, wrong):
     with pytest.raises(cp.InputError):
         cp.region(calibrator, X, PLANE, **wrong)
+
+
+def test_the_priors_whole_range_is_not_dressed_as_a_measurement(tmp_path):
+    stored = PLANE.with_draws(25, 60, 1)
+    few = cp.calibrate(cp.score(stored, bounds=":,-2:2", draws=60, execution=ONE), "global")
+    regions = cp.region(few, PLANE.with_draws(1, 60, 2), alpha=[0.1, 0.05], volume=False)
+    regions.export(table=tmp_path / "table.md")
+    for text in (" ".join(str(regions).split()), (tmp_path / "table.md").read_text()):
+        assert "[-2, 2]" in text and "At 95% the calibration rows are too few" in text
+
+
+def test_the_error_of_simultaneous_ends_is_their_scatter_over_calibration_sets():
+    problem = Problem(k=6, p=6, width=0.5, draws=100)
+    row, rules = problem.rows(1, 99), [fit(problem.rows(300, seed)) for seed in range(8)]
+    ends = [rule.intervals(row, 0.1, True) for rule in rules]
+    claimed = np.mean([rule.errors(row, 0.1, True) for rule in rules])
+    assert claimed == pytest.approx(np.std(ends, axis=0, ddof=1).mean(), rel=0.35)

@@ -164,8 +164,7 @@ def _supports_nested(calibrator: Calibrator, layout: Layout, request: Request) -
         check_levels(calibrator, layout.targets, _NESTED)
     except UnsupportedLevel:
         return False
-    own = calibrator.parameters
-    return own is None or own.leaf(min(_NESTED), request.simultaneous) is not None
+    return not calibrator.too_few_for(min(_NESTED), request.simultaneous)
 
 
 def _names(calibrators: Sequence[Calibrator]) -> tuple[str, ...]:

@@ -189,6 +189,9 @@ def _settings(
         volume=plan.volume,
         parameter_promise=None if calibrator.parameters is None else own,
         simultaneous=request.simultaneous,
+        unsupported=tuple(
+            a for a in plan.alphas if calibrator.too_few_for(a, request.simultaneous)
+        ),
         calibrated_draws=request.calibrated_draws or 0,
         figure=figure,
     )

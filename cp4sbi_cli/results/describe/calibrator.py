@@ -64,7 +64,8 @@ def calibrator_blocks(calibrator: "Calibrator") -> list[Block]:
         cells = [
             (p["parameter"], percent(p["raw_coverage"]), _times(p["growth"])) for p in parameters
         ]
-        headings = ("parameter", "raw coverage", "calibrated length")
+        before = "repaired" if calibrator.recipe.repaired else "raw"
+        headings = ("parameter", f"{before} coverage", "calibrated length")
         blocks += Listing(f"{level} intervals", headings, cells).first(_MOST_ROWS)
     return blocks
 

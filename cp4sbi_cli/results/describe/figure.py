@@ -15,7 +15,7 @@ from cp4sbi_cli.reports.measurement import Measurement
 from cp4sbi_cli.reports.numbers import RAW, nominal
 from cp4sbi_cli.reports.region_panels import Densities, Layer, Panel, Role
 from cp4sbi_cli.reports.region_plots import corner_figure, marginals_figure, regions_figure
-from cp4sbi_cli.results.describe.promises import caution
+from cp4sbi_cli.results.describe.promises import caution, interval_remarks
 from cp4sbi_cli.results.layout import MOST_LEVELS, MOST_OBSERVATIONS, Layout
 from cp4sbi_cli.results.region_arrays import FIGURE, RegionArrays
 from cp4sbi_cli.scores.targets import Target
@@ -43,9 +43,11 @@ def figure_of(
     remarks *= bool(regions.settings.caveats)
     if layout.kind == "regions":
         (target,) = layout.targets
+        panels = [(one.title, one.region(target, layout.names, layout.shadows)) for one in shown]
         if layout.shadows:
             remarks.append("Shadows of the joint region, not marginal intervals")
-        panels = [(one.title, one.region(target, layout.names, layout.shadows)) for one in shown]
+        elif len(target.labels) == 1 and regions.has("parameters/interval"):
+            remarks.append("Bars: the regions, not the central intervals.")
         if len(target.labels) != 2 and any(one.is_unknown(target) for one in shown):
             remarks.append("Ranges that are unknown are not drawn.")
         _check_drawable(regions, (panel for _, panel in panels))
@@ -82,10 +84,10 @@ def _check_drawable(regions: RegionArrays, panels: Iterable[Panel]) -> None:
 
 
 def _of_titles(shown: "_Observation", panels: Sequence[Panel]) -> list[str]:
-    if all(panel.measurement is None for panel in panels):
-        return []
-    level = "simultaneous " * shown.regions.settings.simultaneous + nominal(shown.alphas[0])
-    return [f"Titles: calibrated median, {level} interval."]
+    settings = shown.regions.settings
+    level = "simultaneous " * settings.simultaneous + nominal(shown.alphas[0])
+    titled = any(panel.measurement is not None for panel in panels)
+    return [f"Titles: calibrated median, {level} interval."] * titled + interval_remarks(settings)
 
 
 @dataclass(frozen=True)
@@ -213,7 +215,8 @@ class _Observation:
     def _measured(self, j: int) -> Measurement | None:
         found = [self._get(f"parameters/{one}") for one in ("median", "interval", "noise")]
         values = [value for array in found if array is not None for value in np.ravel(array[j])]
-        return Measurement(*values) if values else None
+        unsupported = self.alphas[0] in self.regions.settings.unsupported
+        return Measurement(*values) if values and not unsupported else None
 
     @cached_property
     def _draws(self) -> Array:

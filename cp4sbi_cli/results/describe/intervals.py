@@ -13,7 +13,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.reports.blocks import MISSING
 from cp4sbi_cli.reports.measurement import Measurement
-from cp4sbi_cli.results.region_arrays import PARAMETERS, RegionArrays
+from cp4sbi_cli.results.region_arrays import PARAMETERS, RegionArrays, RegionSettings
 from cp4sbi_cli.scores.targets import Target
 
 # marginal: a region for this parameter alone. shadow: the projection of a joint region.
@@ -42,9 +42,11 @@ class Interval:
     separate_modes: Array  # (n,)
     covered: Array | None  # (n,) where the true value is known
 
-    def measured(self, i: int) -> Measurement:
+    def measured(self, i: int, settings: RegionSettings) -> Measurement:
+        """The prior's whole range is no measurement, and is given by its ends alone."""
         low, high = self.interval[i].tolist()
-        return Measurement(self.median[i], low, high, self.noise[i])
+        median = np.nan if self.alpha in settings.unsupported else self.median[i]
+        return Measurement(median, low, high, self.noise[i])
 
     def raw(self, i: int) -> Measurement:
         low, high = self.raw_interval[i].tolist()

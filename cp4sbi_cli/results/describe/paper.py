@@ -6,8 +6,8 @@ from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.reports.labels import Label
 from cp4sbi_cli.reports.paper_table import Cell, PaperTable
 from cp4sbi_cli.results.describe.intervals import Interval, Reach, best_intervals
-from cp4sbi_cli.results.describe.promises import caution, leading_promise
-from cp4sbi_cli.results.region_arrays import RegionArrays
+from cp4sbi_cli.results.describe.promises import caution, interval_remarks, leading_promise
+from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
 
 
 def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTable:
@@ -20,7 +20,7 @@ def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTabl
     for i, remark in enumerate(map(caution, regions.get("atypical"), regions.get("flagged"))):
         rows = []
         for name, at_levels in by_name.items():
-            calibrated, raw = zip(*(_cells(one, i) for one in at_levels), strict=True)
+            calibrated, raw = zip(*(_cells(one, i, settings) for one in at_levels), strict=True)
             rows.append([labels[name], *calibrated, raw[0]])
         title = f"Observation {i}" + f" ({remark})" * bool(remark)
         groups.append((title * (len(regions) > 1), rows))
@@ -32,8 +32,8 @@ def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTabl
     return PaperTable(caption, headings, groups)
 
 
-def _cells(one: Interval | Reach, i: int) -> tuple[Cell, Cell]:
-    return (one.measured(i), one.raw(i)) if isinstance(one, Interval) else one.texts(i)
+def _cells(one: Interval | Reach, i: int, settings: RegionSettings) -> tuple[Cell, Cell]:
+    return (one.measured(i, settings), one.raw(i)) if isinstance(one, Interval) else one.texts(i)
 
 
 def _caption(regions: RegionArrays, found: list[Interval] | list[Reach], levels: str) -> str:
@@ -48,6 +48,7 @@ def _caption(regions: RegionArrays, found: list[Interval] | list[Reach], levels:
         sentences = [f"Each parameter's range within the joint {levels} region."]
     steps = "repair and calibration" if regions.settings.recipe.repaired else "calibration"
     sentences.append(f"Raw values are the posterior's own, before {steps}.")
+    sentences += interval_remarks(settings)
     if modes := [*dict.fromkeys(one.parameter for one in own if one.separate_modes.any())]:
         sentences.append(f"The intervals of {numbers.listed(modes)} can span separate modes.")
     sentences += [f"The guarantee is {leading_promise(regions)}", *settings.caveats]

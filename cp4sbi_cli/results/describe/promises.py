@@ -3,7 +3,7 @@
 import numpy as np
 
 from cp4sbi_cli.reports.numbers import listed, nominal
-from cp4sbi_cli.results.region_arrays import RegionArrays
+from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
 
 DRAWS_PROMISE = (
     "Each parameter's draws are calibrated on their own. Their dependence is the posterior's, "
@@ -28,6 +28,14 @@ def leading_promise(regions: RegionArrays) -> str:
     others = listed([nominal(alpha) for alpha in settings.alphas[1:]])
     words = promise(regions, settings.parameter_promise or settings.promise)
     return words + f" Likewise at {others}." * bool(others)
+
+
+def interval_remarks(settings: RegionSettings) -> list[str]:
+    """What a reader of the intervals could otherwise get wrong."""
+    levels = listed([nominal(alpha) for alpha in settings.unsupported])
+    few = f"At {levels} the calibration rows are too few: each interval is the prior's whole range."
+    alone = "The raw intervals are for each parameter alone."
+    return [few] * bool(levels) + [alone] * settings.simultaneous
 
 
 def doubts(regions: RegionArrays) -> list[str]:

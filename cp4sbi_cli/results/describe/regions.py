@@ -9,9 +9,15 @@ import numpy as np
 from cp4sbi_cli.reports.blocks import MISSING, Block, Facts, Listing, Note
 from cp4sbi_cli.reports.numbers import counted, listed, nominal, number
 from cp4sbi_cli.results.describe.intervals import Interval, Reach, own_intervals, reaches
-from cp4sbi_cli.results.describe.promises import DRAWS_PROMISE, caution, leading_promise, promise
+from cp4sbi_cli.results.describe.promises import (
+    DRAWS_PROMISE,
+    caution,
+    interval_remarks,
+    leading_promise,
+    promise,
+)
 from cp4sbi_cli.results.describe.scores import caveat_facts, repair_facts
-from cp4sbi_cli.results.region_arrays import RegionArrays
+from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
 
 _MOST_SHOWN, _MOST_POINTS, _MOST_NAMED = 10, 20, 8
 _OBSERVATION, _DOUBT = "obs.", "guarantee in doubt"
@@ -114,7 +120,7 @@ def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) ->
     for i, remark in enumerate(_cautions(shown)):
         rows = [
             (
-                *(nominal(one.alpha), _statement(one, i, widest), str(one.raw(i))),
+                *(nominal(one.alpha), _statement(one, i, widest, shown.settings), str(one.raw(i))),
                 "" if one.covered is None else _inside(one.covered[i]),
             )
             for one in own
@@ -124,6 +130,7 @@ def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) ->
         doubts = [remark] * bool(remark) + [_DOUBT] * bool(remark or shown.settings.caveats)
         title += f" ({', '.join(doubts)})" * bool(doubts)
         yield Listing(title, headings, rows, 2, whole=headings[1:2]).compact("level")
+    yield from map(Note, interval_remarks(shown.settings))
     if modes := {one.parameter for one in own if one.separate_modes.any()}:
         remedy = (
             "The marginal regions below part" if modes <= marginals else "score --marginals parts"
@@ -134,12 +141,12 @@ def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) ->
     if len(shares := shares[np.isfinite(shares)]):
         yield Note(
             f"Other calibration rows would move an end by about {np.median(shares):.0%} of the "
-            f"length (at most {shares.max():.0%})."
+            f"length (the least sure by {shares.max():.0%})."
         )
 
 
-def _statement(one: Interval, i: int, widest: int) -> str:
-    measured = one.measured(i)
+def _statement(one: Interval, i: int, widest: int, settings: RegionSettings) -> str:
+    measured = one.measured(i, settings)
     relation = "=" if measured.tex() else "in"
     return f"{one.parameter:<{widest}} {relation} {measured}{' *' * bool(one.separate_modes[i])}"
 

@@ -40,17 +40,18 @@ def verdict(findings: Findings) -> Banner:
 
 def _tally(findings: Findings, passed: bool) -> str:
     """The regions' gates, then the intervals', which are as many as the parameters."""
-    parts = []
+    parts: list[str] = []
     for results in (findings.results, findings.parameters):
         gates = [gate for result in results for gate in result.gates]
         if names := [gate.gate for gate in gates if gate.passed == passed]:
-            part = f"{len(names)} of {numbers.counted(len(gates), 'gate')}"
+            total = len(gates) if parts else numbers.counted(len(gates), "gate")
+            part = f"{len(names)} of {total}"
             if results is findings.parameters:
                 part += " on the intervals"
             elif not passed:
                 part += f": {', '.join(dict.fromkeys(names))}"
             parts.append(part)
-    return (" and " if passed else "; ").join(parts)
+    return (", and " if passed else "; ").join(parts)
 
 
 def _too_low(findings: Findings) -> list[str]:
