@@ -1,6 +1,7 @@
 """Learning each stage of a correction, and keeping it only if held-out rows gain by it."""
 
 import contextlib
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -124,4 +125,5 @@ class Chooser:
     def _progress(
         self, label: str, steps: int
     ) -> contextlib.AbstractContextManager[Callable[[int], None]]:
+        importlib.import_module("torch")  # first, or it would spoil the estimate of the time left
         return progress(label, 0, steps, self.execution.progress, "steps")
