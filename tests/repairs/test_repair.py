@@ -75,7 +75,7 @@ def test_a_biased_narrow_gaussian_comes_to_the_true_volume():
     model = Gaussian(dim=5, width=0.5, bias=1.0)
     learned = cp.repair(model.simulate(4000, 0), model, execution=ONE)
     assert learned.changes == "location and scale"
-    calibrator = calibrated(model.simulate(1500, 1), model, learned)
+    calibrator = calibrated(model.simulate(1000, 1), model, learned)
     regions = cp.region(calibrator, model.simulate(1, 2), model, execution=ONE)
     ball = math.pi**2.5 / math.gamma(3.5) * 0.1**5 * stats.chi2.ppf(0.9, 5) ** 2.5
     np.testing.assert_allclose(regions.get("volume"), ball, rtol=0.2)
@@ -110,9 +110,11 @@ def test_a_filled_ring_is_hollowed_and_still_covers(ring):
 
 
 def test_repaired_draws_are_distinct_or_the_row_keeps_its_shape(ring):
-    calibrator, seen = ring[1], {"x": [[0.5], [1.9], [40.0]]}
+    calibrator, seen = ring[1], {"x": [[0.5], [1.0]]}
     regions = cp.region(calibrator, seen, Ring(), samples=150, volume=False)
-    assert all(len(np.unique(draws[:, 0])) > 100 for draws in regions.get("samples")[:2])
+    assert all(len(np.unique(draws[:, 0])) > 100 for draws in regions.get("samples"))
+    far = cp.region(calibrator, {"x": [[40.0]]}, Ring(), volume=False)
+    assert far.get("atypical")[0]
     with mock.patch("cp4sbi_cli.posteriors.repaired.FEWEST_EFFECTIVE", 10**6):
         kept = cp.score(Ring().simulate(20, 3), Ring(), repair=ring[0]).table()
     plain = cp.score(Ring().simulate(20, 3), Ring()).table()

@@ -47,7 +47,9 @@ class Chooser:
         found = Findings(lessons.theta.shape[1], len(held_out), Gain.of(after, before), left)
         if left or not len(lessons.described):
             return chosen, found
-        flattered = flattery(theta, scorer.posterior and scorer.posterior.info.training_moments)
+        flattered = flattery(
+            theta, scorer.posterior.info.training_moments if scorer.posterior else None
+        )
         for shaped in self._shapes(chosen, lessons, held_out):
             judged = self._run(Judging(scorer, (shaped,)), held_out, "Checking shape")
             further, gain = (Gain.of(judged["after"][:, 0], old) for old in (after, before))
