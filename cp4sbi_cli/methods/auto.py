@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cp4sbi_cli.methods.conformal import split_rows
+from cp4sbi_cli.methods.conformal import ConformalRule, split_rows
 from cp4sbi_cli.methods.full_conformal import FullConformalRule, Pilot
 from cp4sbi_cli.methods.protocol import Fitted, Options
 from cp4sbi_cli.methods.quantile import rows_needed
@@ -15,6 +15,7 @@ from cp4sbi_cli.methods.rectified import (
 )
 from cp4sbi_cli.scores.summaries import Scored
 
+_FEWEST_TO_SCALE, _SMALL_PILOT = 120, 16
 _FEWEST_ROWS = 300
 _FEWEST_TO_SPLIT = 1_000
 # A full-conformal cutoff takes time in proportion to the rows, and by here a split costs little.
@@ -33,8 +34,11 @@ def fit_auto(rows: Scored, options: Options) -> Fitted:
     if other is not None or options.split is not None:
         return fit_rectified(rows, options)
     fewest = _FEWEST_ROWS if refits or options.cross_fit else _FEWEST_TO_SPLIT
-    if n < max(fewest, 4 * rows_needed(options.alpha, options.confidence)):
+    needed = rows_needed(options.alpha, options.confidence)
+    if n < max(_FEWEST_TO_SCALE, 2 * needed):
         return too_few_to_learn(rows, options)
+    if n < max(fewest, 4 * needed):
+        return _unshifted(rows, options)
     if options.cross_fit or not refits:
         return fit_rectified(rows, options)
     learning, cutting = split_rows(rows, n ** (-1 / 3), options)
@@ -45,6 +49,17 @@ def fit_auto(rows: Scored, options: Options) -> Fitted:
         learning, cutting = split_rows(rows, _LARGE_PILOT, options)
         learned = learn(learning, options)
     return _refitted(learning, cutting, learned)
+
+
+def _unshifted(rows: Scored, options: Options) -> Fitted:
+    """The scale alone: a few rows show the noise of the draws, though no shift."""
+    learning, cutting = split_rows(rows, _SMALL_PILOT / len(rows), options)
+    shape = learn(learning, options).unshifted().shape
+    note = (
+        f"{len(rows):,} rows are too few to learn a correction, so the cutoff stays close to cdf: "
+        f"{len(learning)} measured the noise of the draws, and {len(cutting):,} others set it."
+    )
+    return Fitted(ConformalRule.calibrated(cutting, shape, options.confidence), "exact", (note,))
 
 
 def _refitted(learning: Scored, cutting: Scored, learned: Learned) -> Fitted:
