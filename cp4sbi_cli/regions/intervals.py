@@ -14,6 +14,7 @@ _SCAN = 2048
 _DOUBLINGS = 2.0 ** np.arange(-8, 48)
 # Each refinement narrows an end to a sixteenth of the gap that it is known to lie in.
 _SECTIONS = 16
+_CROWD = 10  # the gap to a bound is less than this many gaps between draws, 999 times in 1,000
 # Further out in the draws' tail, their spacing says little of the noise.
 _FEWEST_BEYOND = 25
 
@@ -65,12 +66,23 @@ class Scan:
 
 
 def between_draws(view: View, cutoff: float) -> Array | None:
-    """(m, 2) from scores at the known points alone. None unless points beyond show every end."""
-    points, scores = view.known
-    order = np.argsort(points[:, 0])
-    points, scores = points[order, 0], scores[order]
+    """(m, 2) from scores at the known points alone. None unless every end shows.
+
+    An end shows where points lie beyond it, or where those inside crowd up to the prior's bound.
+    """
+    points, first = np.unique(view.known[0][:, 0], return_index=True)
+    scores = view.known[1][first]
+    if min((scores <= cutoff).sum(), (scores > cutoff).sum()) < DRAWS_BEYOND:
+        return None
+    # A point on each bound, outside, so that a piece which gets that far ends exactly there.
+    crowd = min(_CROWD, len(points) - 1)
+    for end, inner, bound in ((0, crowd, view.low[0]), (-1, -1 - crowd, view.high[0])):
+        if scores[end] <= cutoff and abs(bound - points[end]) <= abs(points[end] - points[inner]):
+            at = [len(points) if end else 0] * 2
+            points = np.insert(points, at, bound)
+            scores = np.insert(scores, at, [cutoff, np.inf] if end else [np.inf, cutoff])
     inside = scores <= cutoff
-    if min(inside.sum(), (~inside).sum()) < DRAWS_BEYOND or inside[0] or inside[-1]:
+    if inside[0] or inside[-1]:
         return None
     inner, outer = _crossings(inside)
     share = (cutoff - scores[inner]) / (scores[outer] - scores[inner])
