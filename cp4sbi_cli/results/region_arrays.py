@@ -81,7 +81,8 @@ class RegionSettings:
         if self.parameter_promise:
             names = self.recipe.target(JOINT).labels
             attributes[PARAMETERS] = {"names": list(names), "alpha": self.alphas[0]}
-        return Header("regions", asdict(self), provenance, attributes)
+        settings = asdict(self) | {"recipe": self.recipe.to_json()}
+        return Header("regions", settings, provenance, attributes)
 
 
 @dataclass(frozen=True)

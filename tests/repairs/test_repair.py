@@ -204,7 +204,8 @@ def test_the_commands_carry_it_in_files_and_apply_it_without_torch(tmp_path):
     repair.unlink()
     script = (
         "import sys, cp4sbi_cli as cp\n"
-        f"found = cp.region('calibrator.h5', {{'x': [[0., 0.]]}}, {plugin!r}, grid=0)\n"
+        f"found = cp.region('calibrator.h5', {{'x': [[0., 0.]]}}, {plugin!r}, output='r.h5')\n"
+        "assert 'raw values are neither' in repr(cp.Regions.load('r.h5'))\n"
         "assert 'torch' not in sys.modules\n"
         "print(found.get('extent').mean(), found.get('raw_extent').mean())"
     )

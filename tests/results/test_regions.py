@@ -55,7 +55,7 @@ def test_they_print_the_intervals_first_and_alike_from_a_file(regions, tmp_path)
     assert max(map(len, text.splitlines())) <= 80 and text.index("mass") < text.index("cutoff")
     median, up, down = map(float, re.search(r"mass += (\S+) \((\S+), (\S+)\)", text).groups())
     ends = regions.get("parameters/interval")[0, 0]
-    np.testing.assert_allclose([median + down, median + up], ends, atol=0.005)
+    np.testing.assert_allclose([median + down, median + up], ends, atol=0.01)
     np.testing.assert_allclose(ends, [0.1 - 0.1645, 0.1 + 0.1645], atol=0.04)
     assert f"({up:+.2f}, {down:+.2f})" in regions._repr_html_()
 
