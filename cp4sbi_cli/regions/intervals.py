@@ -76,8 +76,8 @@ def between_draws(view: View, cutoff: float) -> Array | None:
         return None
     # A point on each bound, outside, so that a piece which gets that far ends exactly there.
     crowd = min(_CROWD, len(points) - 1)
-    for end, inner, bound in ((0, crowd, view.low[0]), (-1, -1 - crowd, view.high[0])):
-        if scores[end] <= cutoff and abs(bound - points[end]) <= abs(points[end] - points[inner]):
+    for end, within, bound in ((0, crowd, view.low[0]), (-1, -1 - crowd, view.high[0])):
+        if scores[end] <= cutoff and abs(bound - points[end]) <= abs(points[end] - points[within]):
             at = [len(points) if end else 0] * 2
             points = np.insert(points, at, bound)
             scores = np.insert(scores, at, [cutoff, np.inf] if end else [np.inf, cutoff])
