@@ -281,7 +281,7 @@ def test_stored_log_densities_give_only_what_they_know(tmp_path, caplog):
     assert found.get("sample_count").tolist() == inside.sum(axis=1).tolist()
     assert found.get("draws_only").all() and found.get("mask").size == 0
     np.testing.assert_allclose(found.get("volume"), ball(2, RADIUS), rtol=0.25)
-    assert "cannot be searched" in caplog.text and "fewer than 600" in caplog.text
+    assert "at the draws only" in caplog.text and "fewer than 600" in caplog.text
     del rows["theta_log_prob"]
     assert not region(calibrator, rows).has("covered")
     for options in ({"grid": 10}, {"contains": rows}, {"samples": 5, "uniform": True}):

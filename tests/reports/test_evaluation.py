@@ -97,7 +97,7 @@ def test_caveats_keep_the_banner_from_reading_as_a_pass(made, tmp_path):
     passed = evaluate(doubted, made[2], quick=True, check=True)
     assert passed.passed and evaluation_document(passed)["caveats"] == ["The rows repeat."]
     for text in (str(passed), *(written(passed, tmp_path / n) for n in ("r.md", "r.html"))):
-        assert "GUARANTEE IN DOUBT. PASSED 1 of 1 gate and 2 of 2" in text
+        assert "GUARANTEE IN DOUBT. PASSED 1 of 1 gate, and 2 of 2" in text
         assert "Caveat of cal.h5: The rows repeat." in text
 
 
