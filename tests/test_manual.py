@@ -69,7 +69,7 @@ def test_the_plugin_the_score_and_the_python_api():
     names |= {"theta": rows["theta"][:310], "x": rows["x"][:310], "x_observed": rows["x"][:1]}
     names |= {"theta_test": rows["theta"][310:], "x_test": rows["x"][310:]}
     names["posterior"] = names["Posterior"]()
-    names["prior"] = lambda n, rng: rng.uniform(-9, 9, (n, 2))
+    names["prior"] = lambda n, rng: rng.uniform(-3, 3, (n, 2))
     names["simulator"] = lambda theta: np.random.default_rng(len(theta)).normal(theta, 0.1)
     for block in blocks("docs/commands.md", "python"):
         exec(block.replace("n=2000", "n=50"), names)

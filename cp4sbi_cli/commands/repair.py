@@ -34,7 +34,7 @@ def repair(
     bounds: StatedBounds = None,
     force: Force = False,
 ) -> Outcome:
-    """Learn to correct a posterior's location, scale and shape, for smaller regions."""
+    """Learn to correct a posterior, for smaller regions. It mends location, scale and shape."""
     from cp4sbi_cli.pipeline.repair.step import repair as run_repair
     from cp4sbi_cli.results.describe.repair import repair_document
 

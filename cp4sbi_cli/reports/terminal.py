@@ -1,6 +1,5 @@
 """Blocks as text. Lines break only at spaces, and never inside a figure or an interval."""
 
-import os
 import re
 import sys
 import textwrap
@@ -25,7 +24,8 @@ Line = tuple[str, str]  # its text and its style
 
 def plain_console() -> Console:
     """A console on stdout that reads no markup, so that users' names and paths stay text."""
-    width = None if sys.stdout.isatty() or os.environ.get("COLUMNS") else _UNLIMITED
+    # A log has no width to fit, and folded lines are hard to grep.
+    width = None if sys.stdout.isatty() else _UNLIMITED
     return Console(markup=False, emoji=False, highlight=False, width=width)
 
 

@@ -102,7 +102,7 @@ def test_region_and_evaluate_agree_on_who_is_inside(folder, tmp_path, method):
     cli("calibrate", folder / "scores.h5", "--method", method, "--alpha", 0.2, "-o", calibrator)
     with h5py.File(folder / "some.h5") as file:
         rows = write_h5(tmp_path / "rows.h5", theta=file["theta"][:24], x=file["x"][:24])
-    cli("region", calibrator, rows, "--posterior", POSTERIOR, "--grid", 0, "-o", regions)
+    cli("region", calibrator, rows, "--posterior", POSTERIOR, "--no-volume", "-o", regions)
     options = ("--test", rows, "--posterior", POSTERIOR, "--quick", "--json")
     printed = cli("evaluate", calibrator, *options).json
     with h5py.File(regions) as file:
@@ -130,7 +130,7 @@ def test_inspect_says_what_a_file_is_and_how_it_was_made(folder):
         cli("inspect", folder / f"{name}.h5", "--json").json
         for name in ("scores", "cal", "posterior", "some")
     )
-    assert (scores["kind"], scores["format_version"], scores["draws"]) == ("scores", 1, 200)
+    assert (scores["kind"], scores["format_version"], scores["draws"]) == ("scores", 2, 200)
     assert shlex.split(calibrator["command"])[:3] == ["cp4sbi", "calibrate", scores["file"]]
     assert calibrator["inputs"]["posterior"] == posterior["posterior"]
     assert (foreign["kind"], foreign["datasets"]["x"]) == (None, [300, 2])

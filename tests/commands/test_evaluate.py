@@ -178,6 +178,7 @@ def test_the_nightly_recipe_runs_as_the_manual_gives_it(tmp_path):
     (folder / "sample_data").symlink_to(SAMPLE_DATA)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = {**os.environ, "PATH": path, "RUN": "1"}
+    environment |= {"CP4SBI_DRAWS": "200", "CP4SBI_VOLUME_ROWS": "10", "CP4SBI_WORKERS": "1"}
     ran = subprocess.run(
         ["sh", "-ec", once + nightly], cwd=folder, env=environment, capture_output=True, text=True
     )

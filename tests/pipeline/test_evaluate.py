@@ -96,7 +96,7 @@ def test_check_fails_when_the_simulator_has_drifted(narrow):
     drifted = NARROW.simulate(800, 3)
     drifted["theta"] += 0.08
     found = run(calibrate(narrow, "cdf"), drifted, NARROW, check=True)
-    assert [gate.gate for gate in found.failures] == ["coverage"]
+    assert [gate.gate for gate in found.failures] == ["coverage", "intervals", "intervals"]
 
 
 def test_leaves_are_counted_as_their_own_rows_are_covered():

@@ -53,5 +53,6 @@ def test_a_released_file_opens_and_gives_what_it_gave(path):
 
 
 def test_every_kind_and_format_version_is_kept():
-    kept = {(header.kind, header.format_version) for header in map(read_header, FILES)}
+    every = Path(__file__).parent.glob("*/*.h5")
+    kept = {(header.kind, header.format_version) for header in map(read_header, every)}
     assert kept == {(k, v + 1) for k, newest in FORMAT_VERSIONS.items() for v in range(newest)}

@@ -39,7 +39,8 @@ def flipped(source, at, bit):
 
 def renewed(name):
     """A released file, as it is written today."""
-    write_stored(name, *read_stored(RELEASED / name, read_header(RELEASED / name).kind), False)
+    path = max(RELEASED.parent.glob(f"*/{name}"))
+    write_stored(name, *read_stored(path, read_header(path).kind), False)
     return name
 
 
@@ -68,7 +69,7 @@ def test_a_flipped_bit_anywhere_in_a_new_file_is_refused():
 )
 def test_every_command_refuses_a_damaged_file(name, command):
     if not name:
-        name, command = next(RELEASED.glob(f"{command}*")).name, "inspect bad.h5"
+        name, command = max(RELEASED.parent.glob(f"*/{command}*.h5")).name, "inspect bad.h5"
     data = Path(renewed(name)).read_bytes()
     for at in (data.index(b"GCOL") + 24, data.index(b"tool_version"), len(data) - 30):
         flipped(name, at, 4)
