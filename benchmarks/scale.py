@@ -76,7 +76,7 @@ def main() -> None:
         rows = list(growth(Path(folder)))
     print_table(["command", "rows", "time", "ms per row", "largest process"], rows)
     print()
-    headings = ["d", "`gaussian_kde.logpdf`", "`kde`", "speed-up"]
+    headings = ["d", "`gaussian_kde.logpdf`", "`kde-scott`", "speed-up"]
     print_table(headings, [kde_row(dim) for dim in (1, 2, 10)])
     print(f"\n{machine()}")
 

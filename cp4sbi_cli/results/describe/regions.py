@@ -140,8 +140,8 @@ def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) ->
         shares = np.concatenate([(one.error / np.diff(one.interval)).ravel() for one in own])
     if len(shares := shares[np.isfinite(shares)]):
         yield Note(
-            f"Other calibration rows would move an end by about {np.median(shares):.0%} of the "
-            f"length (the least sure by {shares.max():.0%})."
+            f"Other calibration rows would move a typical end by {np.median(shares):.0%} of the "
+            f"length or more (the least sure by {shares.max():.0%} or more)."
         )
 
 
