@@ -1,5 +1,5 @@
 #!/bin/sh
-# Remakes these results: benchmarks/results/run.sh SBIBM_WHEEL [CACHE]. About two core-hours.
+# Remakes these results: benchmarks/results/run.sh SBIBM_WHEEL [CACHE]. About three core-hours.
 set -eu
 sbibm=$1 cache=${2:-bench-cache} here=$(dirname "$0")
 paper=locart,cdf,global,self,hdr
@@ -14,3 +14,10 @@ cp4sbi bench run --cache "$cache" -o "$here/npe-20000" --method auto,$paper \
 cp4sbi bench run --cache "$cache-npse" -o "$here/npse-10000" --method auto,$paper \
     --estimator npse --task two_moons,gaussian_linear,gaussian_mixture,slcp \
     --posteriors 1 --sets 1 --test-rows 1000 --observations 200
+
+# At simulated observations for every task.
+unset CP4SBI_SBIBM
+cp4sbi bench run --cache "$cache-200" -o "$here/auto" --method auto,locart,cdf,global \
+    --observations 200 --posteriors 1 --sets 3
+cp4sbi bench run --cache "$cache-200" -o "$here/repair" --method auto,auto+repair \
+    --observations 200 --posteriors 1 --sets 1
