@@ -6,6 +6,7 @@ to the cutoff alone, as a quantile regression would: many more rows then bear on
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -101,7 +102,16 @@ class Learned:
         return f"The cutoff is corrected for: {'; '.join(used)}."
 
 
-def in_parts(function: Callable[[Scored], Array], rows: Scored, size: int = 2_048) -> Array:
+class _Table(Protocol):
+    def __len__(self) -> int: ...
+
+    def take(self, rows: Array | slice) -> Self: ...
+
+
+_Rows = TypeVar("_Rows", bound=_Table)
+
+
+def in_parts(function: Callable[[_Rows], Array], rows: _Rows, size: int = 2_048) -> Array:
     """A function of each row alone, applied to a few at a time to keep memory flat."""
     parts = [function(rows.take(slice(i, i + size))) for i in range(0, len(rows), size)]
     return np.concatenate(parts) if parts else np.empty(0)

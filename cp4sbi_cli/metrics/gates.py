@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.metrics.coverage import Tally
 from cp4sbi_cli.metrics.estimate import Estimate
+from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Gate, Result
 
 # Far above the rounding in the tails of `MissLaw`, however many tests share it.
@@ -43,9 +44,9 @@ class Gates:
     def significance(
         self, result: Result, whole: Tally, leaves: Sequence[Tally], level: float
     ) -> list[Gate]:
-        gates = [_significant("coverage", result, [whole], level)] if self.check else []
+        gates = [significant("coverage", result, [whole], level)] if self.check else []
         if self.check_leaves:
-            gates.append(_significant("worst-leaf", result, leaves, level))
+            gates.append(significant("worst-leaf", result, leaves, level))
         return gates
 
     def limits(self, result: Result, volume: bool) -> list[Gate]:
@@ -64,7 +65,9 @@ class Gates:
         return gates
 
 
-def _significant(gate: str, result: Result, tallies: Sequence[Tally], level: float) -> Gate:
+def significant(
+    gate: str, result: Result | ParameterResult, tallies: Sequence[Tally], level: float
+) -> Gate:
     """Fails if any of the tallies, which share the level, is significantly below nominal."""
     reached = [tally for tally in tallies if tally.law.rows]
     limits = [(tally, tally.lowest_passing(level / len(reached))) for tally in reached]

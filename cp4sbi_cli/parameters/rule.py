@@ -1,6 +1,5 @@
 """Intervals by split conformal prediction, each tail of each parameter on its own."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 
@@ -9,6 +8,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array, Arrays, nest, unnest
 from cp4sbi_cli.methods.protocol import Guarantee, Leaf, Options, State
 from cp4sbi_cli.methods.quantile import conformal_rank, rows_needed
+from cp4sbi_cli.methods.rectified import in_parts
 from cp4sbi_cli.parameters.correction import Correction, frame_of
 from cp4sbi_cli.parameters.marginals import Marginals
 from cp4sbi_cli.parameters.transport import Transport
@@ -17,7 +17,6 @@ _FEWEST_TO_SPLIT, _LEARNING_SHARE = 300, 0.4
 _FEWEST_TO_LEARN, _MOST_TO_LEARN, _MOST_TO_CUT = 30, 8_000, 50_000
 # A correction's size grows with the square of the number of parameters.
 _MOST_CORRECTED = 100
-_ROWS_AT_ONCE = 1_024
 # Ends move out by this many residuals, so that rounding cannot break a tie the wrong way.
 _SLACK = 1e-9
 
@@ -188,12 +187,6 @@ def fit_parameters(
         growth=np.full(len(names), np.nan),
     )
     return replace(rule, growth=_growth(rule, rows.take(slice(2_000)), options.alpha))
-
-
-def in_parts(function: Callable[[Marginals], Array], rows: Marginals) -> Array:
-    """A function of each row alone, applied to a few at a time to keep memory flat."""
-    starts = range(0, len(rows), _ROWS_AT_ONCE)
-    return np.concatenate([function(rows.take(slice(i, i + _ROWS_AT_ONCE))) for i in starts])
 
 
 def _hull(first: Array, second: Array) -> Array:

@@ -8,13 +8,14 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.methods.quantile import rows_needed
+from cp4sbi_cli.methods.rectified import in_parts
 from cp4sbi_cli.metrics.coverage import Tally
 from cp4sbi_cli.metrics.estimate import share
+from cp4sbi_cli.metrics.gates import significant
 from cp4sbi_cli.metrics.law import MissLaw
 from cp4sbi_cli.metrics.parameters import ALL_AT_ONCE, ParameterResult
-from cp4sbi_cli.metrics.result import Gate
 from cp4sbi_cli.parameters.marginals import Marginals
-from cp4sbi_cli.parameters.rule import ParameterRule, in_parts
+from cp4sbi_cli.parameters.rule import ParameterRule
 from cp4sbi_cli.parameters.transport import Transport
 
 _BINS = 20
@@ -73,16 +74,9 @@ class IntervalTest:
         tally = Tally(int((~inside).sum()), law)
         result = replace(result, expected_coverage=law.band(), p_value=tally.p_value)
         # Test rows too few for this share of the false alarms may still do for the region's gate.
-        if level is None or (limit := tally.lowest_passing(level)) is None:
+        if level is None or tally.lowest_passing(level) is None:
             return result
-        value = result.coverage.value
-        message = (
-            f"{result.title} covers {value:.2%} of {result.n_test:,} test rows; "
-            f"noise explains down to {limit:.2%}."
-        )
-        return replace(
-            result, gates=(Gate("intervals", tally.p_value > level, value, limit, message),)
-        )
+        return replace(result, gates=(significant("intervals", result, [tally], level),))
 
     @cached_property
     def _histograms(self) -> list[Sequence[tuple[int, ...]]]:
