@@ -44,7 +44,8 @@ def write_packed(model: Model, output: PathLike, force: bool) -> None:
     if model.live is not None:
         arrays["pickle"] = np.frombuffer(pickles.to_bytes(model.live), np.uint8)
     provenance = Provenance(inputs={"posterior": info.fingerprint})
-    write_stored(output, Header("posterior", settings, provenance), arrays, force)
+    header = Header("posterior", settings, provenance, format_version=1)
+    write_stored(output, header, arrays, force)
 
 
 def read_packed(path: PathLike, options: LoadOptions) -> Model:
