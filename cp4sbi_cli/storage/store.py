@@ -21,7 +21,7 @@ from cp4sbi_cli.storage.provenance import Provenance, RowChecksum, fingerprint
 from cp4sbi_cli.storage.seal import add_seal
 
 FORMAT_VERSIONS = {
-    "posterior": 1,
+    "posterior": 2,
     "scores": 2,
     "calibrator": 2,
     "regions": 2,
@@ -61,7 +61,7 @@ class Header:
     provenance: Provenance = field(default_factory=Provenance)
     # HDF5 attributes for readers with h5py alone: path of a group or array → name → value.
     attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    format_version: int | None = field(default=None, compare=False)  # as found when reading
+    format_version: int | None = field(default=None, compare=False)  # None writes the newest
 
 
 def write_stored(output: PathLike, header: Header, arrays: Arrays, force: bool) -> None:
@@ -158,7 +158,7 @@ def _creating(output: PathLike, header: Header, force: bool) -> Iterator[h5py.Fi
         # The oldest format whose metadata have checksums, which last when the file is edited.
         with h5py.File(raw, "w", libver=("v108", "v108"), rdcc_nbytes=0) as file:
             file.attrs["kind"] = header.kind
-            file.attrs["format_version"] = FORMAT_VERSIONS[header.kind]
+            file.attrs["format_version"] = header.format_version or FORMAT_VERSIONS[header.kind]
             file.attrs["settings"] = json.dumps(header.settings, allow_nan=False)
             file.attrs["provenance"] = json.dumps(asdict(header.provenance))
             yield file
