@@ -11,13 +11,31 @@ _SMALLEST_EIGENVALUE = 1e-10
 
 
 def column_scales(draws: Array) -> tuple[Array, Array]:
-    """Each column's standard deviation (k,), and which columns are constant (k,).
+    """(…, n, k) → each column's standard deviation (…, k), and which are constant (…, k).
 
     A constant column gets a scale just above rounding error, so other values lie far away.
     """
-    constant = (draws == draws[0]).all(axis=0)
-    hair = np.where(draws[0] == 0, 1e-12, 1e-4 * np.abs(draws[0]))
-    return np.where(constant, hair, draws.std(axis=0, ddof=1)), constant
+    return _scales(draws, draws.std(axis=-2, ddof=1))
+
+
+def _scales(draws: Array, spread: Array) -> tuple[Array, Array]:
+    first = draws[..., 0, :]
+    constant = (draws == first[..., None, :]).all(axis=-2)
+    return np.where(constant, np.where(first == 0, 1e-12, 1e-4 * np.abs(first)), spread), constant
+
+
+def whitenings(draws: Array) -> tuple[Array, Array, Array, Array]:
+    """The fields of a `Whitening` for each of (…, n, k) sets of draws."""
+    (n, k), mean = draws.shape[-2:], draws.mean(axis=-2)
+    centred = draws - mean[..., None, :]
+    covariance = centred.swapaxes(-1, -2) @ centred / (n - 1)
+    scale, constant = _scales(draws, np.sqrt(np.einsum("...ii->...i", covariance)))
+    correlation = covariance / scale[..., None] / scale[..., None, :]
+    values, vectors = np.linalg.eigh(np.where(np.eye(k, dtype=bool), 1.0, correlation))
+    values = np.maximum(values, _SMALLEST_EIGENVALUE)
+    log_scale = (np.log(scale) * ~constant + 0.5 * np.log(values)).sum(axis=-1)
+    matrix = vectors / np.sqrt(values)[..., None, :] / scale[..., None]
+    return mean, matrix, (~constant).sum(axis=-1), log_scale
 
 
 @dataclass(frozen=True)
@@ -31,16 +49,8 @@ class Whitening:
 
     @classmethod
     def of(cls, draws: Array) -> "Whitening":
-        mean = draws.mean(axis=0)
-        scale, constant = column_scales(draws)
-        standard = (draws - mean) / scale
-        correlation = standard.T @ standard / (len(draws) - 1)
-        np.fill_diagonal(correlation, 1.0)
-        values, vectors = np.linalg.eigh(correlation)
-        values = np.maximum(values, _SMALLEST_EIGENVALUE)
-        log_scale = np.log(scale[~constant]).sum() + 0.5 * np.log(values).sum()
-        matrix = vectors / np.sqrt(values) / scale[:, None]
-        return cls(mean, matrix, int((~constant).sum()), float(log_scale))
+        mean, matrix, dim, log_scale = whitenings(draws)
+        return cls(mean, matrix, int(dim), float(log_scale))
 
     def __call__(self, points: Array) -> Array:
         return (points - self.mean) @ self.matrix

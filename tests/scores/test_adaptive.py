@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cp4sbi_cli.scores.adaptive import AdaptiveKde
+from cp4sbi_cli.scores.adaptive import adaptive_kde, adaptive_kdes
 from cp4sbi_cli.scores.kde import Kde
 from cp4sbi_cli.scores.protocol import Evidence
 
@@ -14,7 +14,7 @@ def rng():
     return np.random.default_rng(0)
 
 
-def fitted(draws, kind=AdaptiveKde):
+def fitted(draws, kind=adaptive_kde):
     return kind(Evidence(np.zeros(1), draws))
 
 
@@ -103,3 +103,16 @@ def test_neither_order_nor_units_matter(rng):
     units = np.array([1e-9, 1e12])
     moved = fitted(np.sort(draws.view("f8,f8"), axis=0).view("f8") * units)(points * units)
     np.testing.assert_allclose(moved - np.log(units).sum(), fitted(draws)(points), atol=1e-3)
+
+
+def test_targets_fitted_together_are_as_if_fitted_alone(rng):
+    n = 600
+    modes = rng.normal(size=(n, 2)) + 1e4 * rng.integers(0, 3, (n, 2))
+    lattice = rng.integers(0, 3, (n, 2)).astype(float)
+    constant = np.column_stack([np.full(n, 0.3), rng.exponential(size=n)])
+    pairs = [rng.normal(size=(n, 2)), bent(rng, (n, 2)), modes, lattice, constant]
+    each = [*(pair[:, 1:] for pair in pairs), *pairs, rng.standard_t(2, (n, 2)), modes[:40]]
+    together = adaptive_kdes([Evidence(np.zeros(1), draws[:500]) for draws in each])
+    assert len({len(score.centres) for score in together}) > 4
+    for draws, score in zip(each, together, strict=True):
+        np.testing.assert_allclose(score(draws), fitted(draws[:500])(draws), atol=1e-3)
