@@ -120,6 +120,8 @@ def _missing(found: Found, kind: Kind, request: Request) -> InputError:
         return InputError(f"{found.label} has nothing named {key!r} for {flag}. It holds {holds}.")
     if kind == "draws":
         remedy = f"Pass --posterior, or name the stored draws with {flag}."
+    elif kind == "x" and "proposal_log_prob" in found.variables:
+        remedy = "Simulate each θ, then add the results as /x, or give their file too."
     elif isinstance(found.roots[0], Group):
         remedy = f"Name it with {flag}."
         if kind == "theta":

@@ -17,11 +17,11 @@ from cp4sbi_cli.inputs.draw_axes import (
     per_draw,
     per_row,
 )
-from cp4sbi_cli.inputs.fields import Field
+from cp4sbi_cli.inputs.fields import Field, Layout
 from cp4sbi_cli.inputs.names import locate
 from cp4sbi_cli.inputs.request import Request
-from cp4sbi_cli.inputs.tree import Table, Variable
-from cp4sbi_cli.inputs.vocabulary import Kind
+from cp4sbi_cli.inputs.tree import Table, Variable, squeezed
+from cp4sbi_cli.inputs.vocabulary import ROW_DENSITIES, Kind
 from cp4sbi_cli.inputs.weights import Weights, find_weights, row_weights
 
 _DRAWS: tuple[Kind, ...] = ("reference_draws", "draws")
@@ -35,6 +35,7 @@ class Part:
     fields: dict[Kind, Field]
     weights: dict[Kind, Weights]
     caveats: tuple[str, ...]
+    near: Field | None = None  # one row: the observation that these were proposed for
 
     @property
     def n(self) -> int:
@@ -87,11 +88,26 @@ def build_part(label: str, found: dict[Kind, Variable], request: Request) -> Par
             draws = draws.take(parameters)
         fields |= _settled(kind, draws, density, theta, found, request)
     caveats = row_weights(fields["theta"], request) if request.role == "simulations" else ()
-    part = Part(label, fields, weights, tuple(caveats))
+    near = None
+    if "proposal_log_prob" in found:
+        n = fields["theta"].n
+        for kind in (kind for kind in ROW_DENSITIES if kind in found):
+            fields[kind] = per_row(found[kind], n) or _misfit(found[kind], (n,), "row")
+        near = _observation(found["near"], fields["x"]) if "near" in found else None
+    part = Part(label, fields, weights, tuple(caveats), near)
     for weight in weights.values():
         weight.choose(np.arange(1))  # refuse before any work is done
     part.release()
     return part
+
+
+def _observation(near: Variable, x: Field) -> Field:
+    if squeezed(near.shape) != squeezed(x.shape):
+        raise InputError(
+            f"{near.place} has shape {near.shape}, but a row of {x.variable.place} has {x.shape}. "
+            "The simulations must be of the same form as the observation."
+        )
+    return Field(near, Layout(None, tuple(range(len(near.shape))), 1, x.shape))
 
 
 def _oriented(found: dict[Kind, Variable], request: Request) -> dict[Kind, Field]:

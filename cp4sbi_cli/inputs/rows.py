@@ -1,7 +1,7 @@
 """Input rows as the rest of the tool sees them, whatever form they were saved in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -44,6 +44,8 @@ class Block:
     theta_log_prob: Array | None = None  # (B,)
     reference_draws: Array | None = None  # (B, K, d) float64
     effective_draws: Array | None = None  # (B,) behind draws that were resampled; else inf
+    proposal_log_prob: Array | None = None  # (B,) where θ came from a proposal
+    prior_log_prob: Array | None = None  # (B,) the same, if the input gives it
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,9 @@ class RowsInfo:
     row_bytes: int  # memory that one row takes in a Block
     x_dtype: str = "float32"
     caveats: tuple[str, ...] = ()  # doubts about the guarantee that its form raises
+    proposed: bool = False  # it has `proposal_log_prob`
+    # The observations that its files were proposed for, each shaped as one x.
+    near: tuple[Array, ...] = field(default=(), compare=False)
 
 
 class Rows(Protocol):
@@ -74,7 +79,7 @@ class Rows(Protocol):
     def info(self) -> RowsInfo: ...
 
     def read(self, rows: Array, *, draws: bool = True, exact: bool = False) -> Block:
-        """The rows with these increasing numbers; only their θ and x unless `draws`.
+        """The rows with these increasing numbers; without draws and theirs unless `draws`.
 
         `exact` gives x as float64, whatever the posterior takes.
         """

@@ -9,19 +9,33 @@ from cp4sbi_cli.inputs.names import chosen, listed, locate
 from cp4sbi_cli.inputs.request import Request, columns_flag
 from cp4sbi_cli.inputs.tree import Table, Variable
 from cp4sbi_cli.inputs.vocabulary import (
+    ALIASES,
     KEY_FLAGS,
     NOUNS,
+    ROW_DENSITIES,
     Kind,
     column_kind,
     file_kind,
     is_plain_weight,
     is_weight,
+    plain,
     stem,
 )
 
 
 def split_table(table: Variable, request: Request, alone: bool) -> dict[Kind, Variable]:
     """The wanted arrays in a table. Unless it is `alone`, other files may have the rest."""
+    names = [*map(plain, table.names or ())]
+    kinds = [kind for kind in ROW_DENSITIES if kind in request.wanted]
+    own = {kind: i for kind in kinds for i, name in enumerate(names) if name in ALIASES[kind]}
+    if "proposal_log_prob" not in own:
+        return _arrays(table, request, alone)
+    rest = [i for i in range(len(names)) if i not in own.values()]
+    arrays = _arrays(table.take(rest), request, alone) if rest else {}
+    return arrays | {kind: table.take([i]) for kind, i in own.items()}
+
+
+def _arrays(table: Variable, request: Request, alone: bool) -> dict[Kind, Variable]:
     file = table.place.file
     for kind in KEY_FLAGS:
         if not alone and request.key(kind) in (stem(file), file):

@@ -15,7 +15,7 @@ from cp4sbi_cli.inputs.names import listed, locate, numbering
 from cp4sbi_cli.inputs.parts import Part
 from cp4sbi_cli.inputs.rows import Block, Expected, RowsInfo
 from cp4sbi_cli.inputs.tree import squeezed
-from cp4sbi_cli.inputs.vocabulary import NOUNS, Kind
+from cp4sbi_cli.inputs.vocabulary import NOUNS, ROW_DENSITIES, Kind
 
 _HASHED_VALUES = 2**19
 
@@ -36,11 +36,11 @@ class StackedRows:
         limits.check(f"{self.info.label}: the number of rows", self.info.n, limits.ROWS)
 
     def read(self, rows: Array, *, draws: bool = True, exact: bool = False) -> Block:
-        """The rows with these increasing numbers; only θ and x unless `draws`."""
+        """The rows with these increasing numbers; without draws and theirs unless `draws`."""
         rows = np.asarray(rows, np.int64)
         if len(rows) and (rows[0] < 0 or rows[-1] >= self.info.n or (np.diff(rows) < 0).any()):
             raise IndexError(f"row numbers must increase and lie below {self.info.n}")
-        kinds = [kind for kind in self._shapes if draws or kind in ("theta", "x")]
+        kinds = [kind for kind in self._shapes if draws or kind in ("theta", "x", *ROW_DENSITIES)]
         x_dtype = "float64" if exact else self._x_dtype
         arrays: dict[str, Array] = {"x": np.empty((len(rows), 0), x_dtype)}
         for kind in kinds:
@@ -101,6 +101,9 @@ class StackedRows:
         elif kind in ("draws_log_prob", "theta_log_prob"):
             why = f"NaN or +inf in {kind}. Compute the log-densities again"
             self._refuse(rows, ~(values < np.inf), why)
+        elif kind in ROW_DENSITIES:
+            why = f"a {kind} that is not finite. Compute it again, for θ inside the prior"
+            self._refuse(rows, ~np.isfinite(values), why)
 
     def _refuse(self, rows: Array, bad: Array, why: str) -> None:
         if bad.any():
@@ -131,6 +134,12 @@ class StackedRows:
             ),
             x_dtype=self._x_dtype,
             caveats=tuple(dict.fromkeys(c for part in self._parts for c in part.caveats)),
+            proposed="proposal_log_prob" in fields,
+            near=tuple(
+                part.near.read(np.arange(1)).reshape(self._shapes["x"]).astype(self._x_dtype)
+                for part in self._parts
+                if part.near
+            ),
         )
 
 

@@ -64,7 +64,7 @@ class SetChecks:
             )
             counted[:] = False
             counted[distinct] = True
-        if self._prior is not None and counted[:: self._stride].any():
+        if self._prior is not None and not self._info.proposed and counted[:: self._stride].any():
             sample = np.vstack(self._sample)[counted[:: self._stride]]
             yield from self._off_prior(self._prior.cdf(sample))
 
@@ -93,7 +93,7 @@ class SetChecks:
             yield (
                 f"The simulations' {name} does not follow the posterior's prior (their CDFs "
                 f"differ by {max(gaps):.2f}). Coverage will hold for θ drawn like these rows, "
-                "not for the prior."
+                "not for the prior. Rows from a proposal need /proposal_log_prob."
             )
 
 

@@ -21,6 +21,7 @@ def report_unused(files: Iterable[tuple[Found, Part]], request: Request) -> None
     notes: dict[tuple[str, bool], list[Place]] = defaultdict(list)
     for found, part in files:
         fields = [*part.fields.values(), *(each.field for each in part.weights.values())]
+        fields += [part.near] if part.near else []
         read = [field.variable.original for field in fields]
         places = {place for variable in read for place in variable.members or [variable.place]}
         for root in found.roots:

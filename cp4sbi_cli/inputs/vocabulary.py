@@ -5,8 +5,19 @@ from pathlib import PurePath
 from typing import Literal, TypeAlias
 
 Kind: TypeAlias = Literal[
-    "theta", "x", "draws", "reference_draws", "draws_log_prob", "theta_log_prob", "weights"
+    "theta",
+    "x",
+    "draws",
+    "reference_draws",
+    "draws_log_prob",
+    "theta_log_prob",
+    "weights",
+    "proposal_log_prob",
+    "prior_log_prob",
+    "near",
 ]
+# One number for each row whose θ came from a proposal.
+ROW_DENSITIES: tuple[Kind, ...] = ("proposal_log_prob", "prior_log_prob")
 
 
 def _words(text: str) -> frozenset[str]:
@@ -29,6 +40,9 @@ ALIASES: dict[Kind, frozenset[str]] = {
     ),
     "draws_log_prob": _words("drawslogprob drawslogprobs sampleslogprob sampleslogprobs"),
     "theta_log_prob": _words("thetalogprob thetalogprobs"),
+    "proposal_log_prob": _words("proposallogprob proposallogprobs proposallogpdf logproposal"),
+    "prior_log_prob": _words("priorlogprob priorlogprobs priorlogpdf"),
+    "near": _words("near"),
 }
 NOUNS: dict[Kind, str] = {
     "theta": "θ",
@@ -38,6 +52,9 @@ NOUNS: dict[Kind, str] = {
     "draws_log_prob": "log-densities of the draws",
     "theta_log_prob": "log-densities of θ",
     "weights": "weights",
+    "proposal_log_prob": "log-densities of the proposal",
+    "prior_log_prob": "log-densities of the prior",
+    "near": "the observation that the rows were proposed for",
 }
 KEY_FLAGS: dict[Kind, str] = {
     "theta": "--theta-key",
@@ -159,6 +176,8 @@ def file_kind(file: str) -> Kind | None:
     'theta'
     """
     words = set(_file_words(file))
+    if named := next((k for k in ROW_DENSITIES if plain(stem(file)) in ALIASES[k]), None):
+        return named
     if {"log", "prob"} <= words or "logprob" in words:
         return "theta_log_prob" if "theta" in words else "draws_log_prob"
     if words == {"w"}:

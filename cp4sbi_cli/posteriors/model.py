@@ -71,6 +71,7 @@ class Model:
             nan_padding=recipe.nan_padding,
             discrete=recipe.discrete,
             training_moments=moments,
+            prior_log_prob=self.prior.density if self.prior else None,
         )
 
 

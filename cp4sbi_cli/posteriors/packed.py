@@ -35,6 +35,7 @@ def write_packed(model: Model, output: PathLike, force: bool) -> None:
         "nan_padding": recipe.nan_padding,
         "discrete": recipe.discrete,
         "prior": model.prior.families if model.prior else None,
+        "prior_density": model.prior.factors if model.prior else None,
         "sbi_version": model.sbi_version,
         "identity": model.identity,
         "builder": recipe.builder,
@@ -93,9 +94,10 @@ def _read(path: PathLike) -> tuple[Model, Array | None]:
             discrete=tuple(settings["discrete"]),
         )
         families, probes = _tuple(settings["prior"]), unnest("probes", arrays)
+        factors = _tuple(settings.get("prior_density"))
         model = Model(
             recipe,
-            BoxPrior(families=families, dtype="float32", **unnest("prior", arrays))
+            BoxPrior(families=families, dtype="float32", factors=factors, **unnest("prior", arrays))
             if families
             else None,
             settings["sbi_version"],

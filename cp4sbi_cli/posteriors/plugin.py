@@ -105,7 +105,7 @@ def call_user(label: str, shape: tuple[int | None, ...], function: Any, *args: A
 
 
 class PluginPosterior:
-    """An object with `sample(x, n, rng)` and optionally `log_prob(theta, x)`."""
+    """An object with `sample(x, n, rng)` and optionally `log_prob` and `prior_log_prob`."""
 
     def __init__(self, source: UserCode | Any, sampler: int = SAMPLER) -> None:
         self._source = source
@@ -130,6 +130,8 @@ class PluginPosterior:
         if callable(getattr(self.model, "log_prob", None)):
             density = "normalised" if getattr(self.model, "normalised", True) else "unnormalised"
         self.info = PosteriorInfo("plugin", identity, density, x_dtype="float64")
+        if callable(getattr(self.model, "prior_log_prob", None)):
+            self.info = replace(self.info, prior_log_prob=self._prior_log_prob)
         if getattr(self.model, "prior_bounds", None) is not None:
             box = box_prior(self.model.prior_bounds, f"{self.label}: prior_bounds")
             if _moves_in_float32(box):
@@ -139,6 +141,10 @@ class PluginPosterior:
 
     def given(self, x: Array) -> "_PluginRow":
         return _PluginRow(self, x.astype(np.float64))
+
+    def _prior_log_prob(self, theta: Array) -> Array:
+        label = f"{self.label}: prior_log_prob"
+        return call_user(label, (len(theta),), self.model.prior_log_prob, theta)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PluginPosterior, (self._source, self.info.sampler)

@@ -1,10 +1,10 @@
 """A prior as plain arrays: the box around its support, and its marginals where they are known."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,26 @@ from numpy.typing import ArrayLike
 from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.errors import InputError
 
+# A distribution of scipy.stats and its arguments. It is over the next column, or the next several.
+Factor: TypeAlias = Sequence[Any]
+
+_SCIPY_NAMES = frozenset(
+    [
+        "beta",
+        "cauchy",
+        "expon",
+        "gamma",
+        "halfcauchy",
+        "halfnorm",
+        "laplace",
+        "lognorm",
+        "loguniform",
+        "multivariate_normal",
+        "norm",
+        "t",
+        "uniform",
+    ]
+)
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
@@ -42,6 +62,7 @@ class BoxPrior:
     parameters: Array  # (d, 2) the ends, or the mean and deviation, of θ or of log θ
     live: Any = None  # the torch distribution, where its support is not known to be the box
     dtype: str = "float32"  # to which θ and the box are rounded before they are compared
+    factors: tuple[Factor, ...] | None = None  # of its density, where that is known
 
     @property
     def arrays(self) -> Arrays:
@@ -57,6 +78,13 @@ class BoxPrior:
 
             inside[inside] = in_support(self.live, theta[inside])
         return inside
+
+    @property
+    def density(self) -> Callable[[Array], Array] | None:
+        """(n, d) points of the support → (n,) log-densities; None if they are not known."""
+        if set(self.families) == {"uniform"}:
+            return partial(_flat, -float(np.log(np.diff(self.parameters)).sum()))
+        return None if self.factors is None else partial(log_density, self.factors)
 
     def cdf(self, theta: Array) -> Array:
         values = np.full(theta.shape, np.nan)
@@ -80,6 +108,31 @@ class BoxPrior:
             ends = np.array([self.low, self.high], np.float32)
         neighbours = np.nextafter(ends, np.where(self.open_ends, -outwards, outwards))
         return ((ends.astype(float) + neighbours) / 2)[:, :, None]
+
+
+def log_density(factors: Sequence[Factor], theta: Array) -> Array:
+    """(n, d) → (n,) under the product of the factors.
+
+    >>> log_density([("expon", 0, 1), ("uniform", 0, 1)], np.array([[2, 0.5]])).tolist()
+    [-2.0]
+    """
+    from scipy import stats
+
+    total, start = np.zeros(len(theta)), 0
+    for name, *arguments in factors:
+        if name not in _SCIPY_NAMES:
+            raise InputError(f"The prior's family {name} is newer than this release. Upgrade.")
+        if name == "multivariate_normal":
+            # By its factor, since SciPy takes very unequal scales for a singular matrix.
+            mean, factor = map(np.array, arguments)
+            arguments = [mean, stats.Covariance.from_cholesky(factor)]
+        columns = theta[:, start : (start := start + np.size(arguments[0]))]
+        total += np.reshape(getattr(stats, name).logpdf(columns, *arguments), -1)
+    return total
+
+
+def _flat(value: float, theta: Array) -> Array:
+    return np.full(len(theta), value)
 
 
 def box_prior(bounds: ArrayLike, label: str) -> BoxPrior:

@@ -1,5 +1,6 @@
 """What the rest of the tool may ask of a posterior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -56,6 +57,8 @@ class PosteriorInfo:
     former_fingerprint: str | None = None
     # (2, d) the mean and deviation of the θ that trained it, where it keeps them.
     training_moments: Array | None = field(default=None, compare=False, repr=False)
+    # (n, d) → (n,), for points of the prior's support. None where the density is not known.
+    prior_log_prob: Callable[[Array], Array] | None = field(default=None, compare=False, repr=False)
 
 
 class Conditional(Protocol):

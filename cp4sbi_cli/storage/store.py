@@ -27,6 +27,7 @@ FORMAT_VERSIONS = {
     "regions": 2,
     "simulations": 1,
     "repair": 1,
+    "round": 1,
 }
 
 # Kinds whose every number steers a result, and that nobody has a reason to edit.
@@ -47,6 +48,7 @@ _MADE_BY = {
 _NEXT_STEP = {
     ("repair", "posterior"): "give it to score as --repair, beside the --posterior",
     ("scores", "calibrator"): "run calibrate first",
+    ("round", "scores"): "simulate its θ, then run score",
     ("simulations", "scores"): "run score first",
     ("simulations", "calibrator"): "run score and calibrate first",
 }

@@ -42,6 +42,7 @@ _OTHER_USE = {
     "scores": "`cp4sbi calibrate` reads it",
     "calibrator": "it is the first argument of `cp4sbi region` and `cp4sbi evaluate`",
 }
+_ROW_KINDS = ("simulations", "round")
 _ORDER_LISTS = (*NAME_LISTS, "column-order")
 
 
@@ -61,7 +62,7 @@ def _is_ours(file: h5py.File) -> bool:
 
 def _refuse_results(place: Place, file: h5py.File) -> None:
     # Reading the header also refuses a newer format.
-    if _is_ours(file) and (kind := read_header(place.file).kind) != "simulations":
+    if _is_ours(file) and (kind := read_header(place.file).kind) not in _ROW_KINDS:
         use = _OTHER_USE.get(kind, "give the simulations or observations themselves")
         raise InputError(f"{place}: this is a {kind} file, not simulations or observations; {use}.")
 

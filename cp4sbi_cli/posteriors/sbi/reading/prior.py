@@ -1,5 +1,7 @@
 """A torch prior as a BoxPrior."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ from sbi.utils import BoxUniform, MultipleIndependent
 from sbi.utils.user_input_checks_utils import PytorchReturnTypeWrapper
 from torch import distributions
 
-from cp4sbi_cli.posteriors.prior import BoxPrior
+from cp4sbi_cli.posteriors.prior import BoxPrior, Factor
 from cp4sbi_cli.posteriors.sbi.reading.support import column_values, intervals
 from cp4sbi_cli.posteriors.sbi.releases import OneDimPriorWrapper
 from cp4sbi_cli.posteriors.sbi.running.starts import unconditioned
@@ -19,6 +21,23 @@ _FAMILIES: dict[type, tuple[str, str, str]] = {
     distributions.Uniform: ("uniform", "low", "high"),
     distributions.Normal: ("normal", "loc", "scale"),
     distributions.LogNormal: ("log-normal", "loc", "scale"),
+}
+_DENSITIES: dict[type, Callable[[Any], Factor]] = {
+    distributions.Beta: lambda p: ("beta", p.concentration1, p.concentration0),
+    distributions.Cauchy: lambda p: ("cauchy", p.loc, p.scale),
+    distributions.Exponential: lambda p: ("expon", 0.0, 1 / p.rate),
+    distributions.Gamma: lambda p: ("gamma", p.concentration, 0.0, 1 / p.rate),
+    distributions.HalfCauchy: lambda p: ("halfcauchy", 0.0, p.scale),
+    distributions.HalfNormal: lambda p: ("halfnorm", 0.0, p.scale),
+    distributions.Laplace: lambda p: ("laplace", p.loc, p.scale),
+    distributions.LogNormal: lambda p: ("lognorm", p.scale, 0.0, p.loc.double().exp()),
+    distributions.Normal: lambda p: ("norm", p.loc, p.scale),
+    distributions.StudentT: lambda p: ("t", p.df, p.loc, p.scale),
+    distributions.Uniform: lambda p: ("uniform", p.low, p.high.double() - p.low),
+}
+_EXPONENTIATED: dict[str, Callable[[float, float], Factor]] = {
+    "norm": lambda mean, sd: ("lognorm", sd, 0.0, math.exp(mean)),
+    "uniform": lambda low, width: ("loguniform", math.exp(low), math.exp(low + width)),
 }
 
 
@@ -59,7 +78,33 @@ def describe_prior(prior: Any, dim: int) -> BoxPrior | None:
         families=tuple(marginal[0] for marginal in marginals),
         parameters=np.array([marginal[1:] for marginal in marginals], np.float32).astype(float),
         live=None if all(interval.exact for interval in box) else prior,
+        factors=_factors(prior, dim),
     )
+
+
+def _factors(prior: Any, dim: int) -> tuple[Factor, ...] | None:
+    """The prior's density in SciPy's terms. Only types that are known exactly are read."""
+    kind = type(prior)
+    if kind in (distributions.Independent, BoxUniform):
+        return _factors(prior.base_dist, dim)
+    if kind in (PytorchReturnTypeWrapper, OneDimPriorWrapper):
+        return _factors(prior.prior, dim)
+    if kind is MultipleIndependent and prior.ndims == dim:
+        parts = [_factors(*part) for part in zip(prior.dists, prior.dims_per_dist, strict=True)]
+        return None if None in parts else tuple(one for part in parts for one in part or ())
+    if kind is distributions.MultivariateNormal and prior.loc.numel() == dim:
+        factor = prior.scale_tril.reshape(dim, dim).tolist()
+        return (("multivariate_normal", prior.loc.ravel().tolist(), factor),)
+    if kind is distributions.TransformedDistribution and _is_exp(prior.transforms):
+        inner = _factors(prior.base_dist, dim) or (("unknown",),)
+        if not all(name in _EXPONENTIATED for name, *_ in inner):
+            return None
+        return tuple(_EXPONENTIATED[name](*arguments) for name, *arguments in inner)
+    if kind not in _DENSITIES:
+        return None
+    name, *arguments = _DENSITIES[kind](prior)
+    columns = zip(*(column_values(value, dim) for value in arguments), strict=True)
+    return tuple((name, *map(float, values)) for values in columns)
 
 
 def _marginals(prior: Any, dim: int) -> list[_Marginal]:

@@ -1,5 +1,7 @@
 """Priors keep sbi's support, and SciPy's marginals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -131,3 +133,44 @@ def test_a_support_that_is_no_box_keeps_the_prior_in_torch(tmp_path):
         load_posterior(path, LoadOptions())
     prior = load_posterior(path, LoadOptions(trust=True)).info.prior
     assert prior.contains(np.array([[0.6, 0.6], [0.8, 0.8]])).tolist() == [True, False]
+
+
+def _one(value):
+    return torch.tensor([float(value)])
+
+
+def _exp(base):
+    return torch.distributions.TransformedDistribution(base, torch.distributions.ExpTransform())
+
+
+def test_the_density_that_is_kept_is_torchs_own():
+    d = torch.distributions
+    parts = [
+        d.Beta(_one(2), _one(5)),
+        d.Cauchy(_one(1), _one(3)),
+        d.Exponential(_one(4)),
+        d.Gamma(_one(2), _one(0.5)),
+        d.HalfCauchy(_one(2)),
+        d.HalfNormal(_one(2)),
+        d.MultivariateNormal(torch.ones(2), torch.tensor([[1e-8, 0.9], [0.9, 1e8]])),
+        d.Laplace(_one(-1), _one(2)),
+        d.LogNormal(_one(1), _one(0.5)),
+        d.Normal(_one(3), _one(2)),
+        d.StudentT(_one(3), _one(1), _one(2)),
+        BoxUniform(torch.tensor([1.0, -2.0]), torch.tensor([4.0, 0.0])),
+        _exp(d.Uniform(_one(-3), _one(2))),
+        _exp(d.Normal(_one(-3), _one(2))),
+    ]
+    torch.manual_seed(0)
+    prior = MultipleIndependent(parts)
+    theta = prior.sample((50,))
+    kept = describe_prior(prior, 16).density(theta.double().numpy())
+    np.testing.assert_allclose(kept, prior.log_prob(theta), atol=1e-3)
+
+
+def test_marginals_alone_give_no_density():
+    described = describe_prior(
+        torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2)), 2
+    )
+    assert replace(described, factors=None).density is None
+    assert describe_prior(torch.distributions.Gumbel(_one(0), _one(1)), 1).density is None
