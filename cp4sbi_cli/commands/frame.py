@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import inspect
 import json
 import logging
@@ -20,6 +21,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn, get_args, g
 
 import typer
 
+import cp4sbi_cli
 from cp4sbi_cli.errors import InputError, log
 
 if TYPE_CHECKING:
@@ -68,7 +70,7 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in fields(group)})
         common = values.pop("common")
-        _run(functools.partial(function, **values), common)
+        _run(function.__name__, functools.partial(function, **values), common)
 
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in flat}
@@ -98,7 +100,7 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _run(work: Callable[[], Outcome], flags: _CommonFlags) -> None:
+def _run(name: str, work: Callable[[], Outcome], flags: _CommonFlags) -> None:
     # One thread per process is fastest for our small products, and quickest to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from cp4sbi_cli.storage.provenance import command_line
@@ -107,6 +109,9 @@ def _run(work: Callable[[], Outcome], flags: _CommonFlags) -> None:
     messages = _Messages()
     try:
         with _supervised(messages, flags.quiet):
+            getattr(cp4sbi_cli, name, None)  # imports the step
+            gc.freeze()
+            gc.enable()
             outcome = work()
         _print(outcome, messages.warnings, flags.json)
     except (Exception, KeyboardInterrupt) as error:

@@ -1,35 +1,40 @@
 """The `cp4sbi` command."""
 
+import atexit
+import gc
+import importlib
 import io
 import sys
 from typing import Annotated, Any
 
 import typer
 
-from cp4sbi_cli.commands import bench
-from cp4sbi_cli.commands.calibrate import calibrate
-from cp4sbi_cli.commands.evaluate import evaluate
 from cp4sbi_cli.commands.help import SectionedCommand
-from cp4sbi_cli.commands.inspect import inspect
-from cp4sbi_cli.commands.pack import pack
-from cp4sbi_cli.commands.region import region
-from cp4sbi_cli.commands.repair import repair
-from cp4sbi_cli.commands.score import score
 from cp4sbi_cli.version import VERSION
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="Any option can also be set by a variable: --min-leaf by CP4SBI_MIN_LEAF. "
-    "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
-)
-# In the order of use: pack, repair, score, calibrate, region, evaluate, inspect; then bench.
-for subcommand in (pack, repair, score, calibrate, region, evaluate, inspect):
-    app.command(cls=SectionedCommand)(subcommand)
-app.add_typer(bench.app)
+# In the order of use. Each is a module here, with a function of its name or a Typer `app`.
+_COMMANDS = ("pack", "repair", "score", "calibrate", "region", "evaluate", "inspect", "bench")
+
+
+def _app(first_word: str) -> typer.Typer:
+    """With only the command that is asked for, since each takes time to set up."""
+    app = typer.Typer(
+        callback=_about,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        epilog="Any option can also be set by a variable: --min-leaf by CP4SBI_MIN_LEAF. "
+        "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
+    )
+    for name in [first_word] if first_word in _COMMANDS else _COMMANDS:
+        module = importlib.import_module(f"{__package__}.{name}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app)
+        else:
+            app.command(cls=SectionedCommand)(getattr(module, name))
+    return app
 
 
 def _print_version(asked: bool) -> None:
@@ -38,7 +43,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _about(
     version: Annotated[
         bool,
@@ -69,6 +73,14 @@ def main() -> None:
         # Batch jobs often run in a locale that has no θ.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    group = typer.main.get_command(app)
-    _finish_options(group)
-    group(prog_name="cp4sbi")
+    # Imports make many objects and no garbage, so collecting them, or at exit, only costs time.
+    # A command turns the collector on again once its step is imported.
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        group = typer.main.get_command(_app("".join(sys.argv[1:2])))
+        _finish_options(group)
+        group(prog_name="cp4sbi")
+    finally:
+        gc.unfreeze()
+        gc.enable()
