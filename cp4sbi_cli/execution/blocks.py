@@ -11,18 +11,20 @@ from threadpoolctl import threadpool_limits
 
 from cp4sbi_cli.arrays import Array, Arrays
 from cp4sbi_cli.errors import log
+from cp4sbi_cli.execution.forks import can_fork, forked_pool
 from cp4sbi_cli.execution.options import Execution, usable_cores
 from cp4sbi_cli.execution.progress import progress
 from cp4sbi_cli.execution.worker import Task, Timed, timed
 from cp4sbi_cli.inputs.rows import Block, Rows
 
-# Short enough that a kill loses little; long enough to drown the cost of sending a block.
-_BLOCK_SECONDS = 0.1
+# Long enough to drown the cost of sending a block; short enough that a kill loses little.
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 0.05, 0.5
 _BLOCK_BYTES = 8 * 2**20
 _BLOCK_ROWS = 256
 _BLOCKS_PER_WORKER = 3
-# The work left, in seconds, for which starting workers pays: they import NumPy, or torch too.
-_POOL_PAYS, _POOL_PAYS_WITH_TORCH = 1.5, 10.0
+# The work left, in seconds, that pays for each forked worker; and for a pool of new processes,
+# which import NumPy, or torch too.
+_FORK_PAYS, _POOL_PAYS, _POOL_PAYS_WITH_TORCH = 0.05, 1.5, 10.0
 
 
 class Workers(Protocol):
@@ -39,14 +41,16 @@ class _Feed:
 
     def __init__(self, rows: Rows, chosen: Array) -> None:
         self._rows, self._left = rows, chosen
-        self.size, self.blocks_seen, self._seconds_per_row = 1, 0, 0.0
+        self._most, self.blocks_seen, self._seconds_per_row = 1, 0, 1.0
 
     def __len__(self) -> int:
         return len(self._left)
 
     def take(self, slots: int = 1) -> Block:
-        # Smaller at the end, so that the workers finish together.
-        size = min(self.size, max(len(self) // slots, self.size // 4, 1))
+        # Shorter towards the end, so that the workers finish together.
+        share = self.seconds_left() / (_BLOCKS_PER_WORKER * slots)
+        seconds = min(max(share, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+        size = max(min(int(seconds / self._seconds_per_row), self._most), 1)
         chosen, self._left = self._left[:size], self._left[size:]
         return self._rows.read(chosen)
 
@@ -56,8 +60,7 @@ class _Feed:
         self.blocks_seen += 1
         self._seconds_per_row = max(seconds / n, 1e-6)
         row_bytes = max(self._rows.info.row_bytes, sum(a.nbytes for a in arrays.values()) / n)
-        fitting = min(_BLOCK_SECONDS / self._seconds_per_row, _BLOCK_BYTES / row_bytes)
-        self.size = max(int(min(fitting, 8 * n, _BLOCK_ROWS)), 1)
+        self._most = int(min(_BLOCK_BYTES / row_bytes, 8 * n, _BLOCK_ROWS))
         return arrays
 
     def seconds_left(self) -> float:
@@ -92,11 +95,11 @@ def _results(
 
         workers = stack.enter_context(dask_cluster(task, execution.scheduler))
     while feed and not (workers and workers.ready()):
-        yield feed.note(timed(task, feed.take()))
-        pays = _POOL_PAYS_WITH_TORCH if "torch" in sys.modules else _POOL_PAYS
+        # While workers may yet start, blocks are short, so that they get their share.
+        yield feed.note(timed(task, feed.take(len(feed) if cores > 1 or workers else 1)))
         # The first block pays for imports and caches, so its time says little.
-        if cores > 1 and feed.blocks_seen > 1 and feed.seconds_left() > pays:
-            workers, cores = _start_pool(task, min(cores, len(feed)), stack), 1
+        if feed.blocks_seen > 1 and (count := min(cores, _workers_that_pay(task, feed))) > 1:
+            workers, cores = _start_pool(task, count, stack), 1
     flying: deque[Any] = deque()
     while workers and (feed or flying):
         while feed and len(flying) < _BLOCKS_PER_WORKER * workers.slots():
@@ -104,10 +107,19 @@ def _results(
         yield feed.note(flying.popleft().result())
 
 
-def _start_pool(task: Task, cores: int, stack: contextlib.ExitStack) -> Workers | None:
-    from cp4sbi_cli.execution.pool import local_pool
+def _workers_that_pay(task: Task, feed: _Feed) -> int:
+    if can_fork(task):
+        return min(int(feed.seconds_left() / _FORK_PAYS), len(feed))
+    pays = _POOL_PAYS_WITH_TORCH if "torch" in sys.modules else _POOL_PAYS
+    return len(feed) if feed.seconds_left() > pays else 0
 
+
+def _start_pool(task: Task, cores: int, stack: contextlib.ExitStack) -> Workers | None:
     try:
+        if can_fork(task):
+            return stack.enter_context(forked_pool(task, cores))
+        from cp4sbi_cli.execution.pool import local_pool
+
         return stack.enter_context(local_pool(task, cores))
     except (pickle.PicklingError, OSError) as error:
         log.warning("Running on one core: %s.", error)

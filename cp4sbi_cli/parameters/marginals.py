@@ -78,14 +78,13 @@ def summarise_marginals(draws: Sequence[Array | None], theta: Array) -> Arrays:
     """The stored columns, from each row's (S, k) draws and the (B, k) true values."""
     quantiles = np.full((*theta.shape, len(LEVELS)), np.nan)
     rank, ties = np.zeros((2, *theta.shape), np.int32)
-    for i, own in enumerate(draws):
-        if own is not None:
-            ordered = np.array(own.T, order="C")
-            ordered.sort(axis=1)
-            quantiles[i] = quantiles_of(ordered)
-            rank[i] = (ordered >= theta[i, :, None]).argmax(axis=1)
-            ties[i] = (ordered > theta[i, :, None]).argmax(axis=1)
-            # argmax gives 0 where there is no such draw.
-            rank[i, ordered[:, -1] < theta[i]] = len(own)
-            ties[i, ordered[:, -1] <= theta[i]] = len(own)
+    if drawn := [i for i, own in enumerate(draws) if own is not None]:
+        ordered = np.array([own.T for own in draws if own is not None], order="C")
+        ordered.sort(axis=2)
+        quantiles[drawn] = quantiles_of(ordered)
+        for counts, past in ((rank, np.greater_equal), (ties, np.greater)):
+            beyond = past(ordered, theta[drawn, :, None])
+            # argmax gives 0 where there is no such draw, which stands for an unknown θ.
+            found = beyond[..., -1] | np.isnan(theta[drawn])
+            counts[drawn] = np.where(found, beyond.argmax(axis=2), ordered.shape[2])
     return {"quantiles": quantiles, "rank": rank, "ties": ties - rank}

@@ -25,13 +25,13 @@ class Drawn:
 
 def canonical_bytes(values: Array) -> bytes:
     """As float32 where that holds every value, else as float64; one pattern for 0, one for NaN."""
-    with np.errstate(over="ignore"):
-        single = np.array_equal(values.astype(np.float32), values, equal_nan=True)
-    return (
-        np.where(np.isnan(values), np.nan, values + 0.0)
-        .astype("<f4" if single else "<f8")
-        .tobytes()
-    )
+    single = values.dtype == np.float32
+    if not single:
+        with np.errstate(over="ignore"):
+            single = np.array_equal(values.astype(np.float32), values, equal_nan=True)
+    plain = (values + 0.0).astype("<f4" if single else "<f8", copy=False)
+    plain[plain != plain] = np.nan
+    return plain.tobytes()
 
 
 def row_rng(seed: int, x: Array, purpose: str = "draws") -> np.random.Generator:
@@ -51,15 +51,23 @@ def draw(conditional: Conditional, prior: Prior | None, n: int, rng: np.random.G
         inside = np.isfinite(theta).all(axis=1) if prior is None else prior.contains(theta)
         if log_prob is not None:
             inside = inside & np.isfinite(log_prob)
-            log_probs.append(log_prob[inside])
-        thetas.append(theta if inside.all() else theta.T.compress(inside, axis=1).T)
+        if not inside.all():
+            theta = theta.T.compress(inside, axis=1).T
+            log_prob = None if log_prob is None else log_prob[inside]
+        thetas.append(theta)
+        if log_prob is not None:
+            log_probs.append(log_prob.astype(np.float64))
         accepted += len(thetas[-1])
         attempts += size
         size = min(_next_round(n, accepted, attempts), _VALUES_PER_ROUND // theta.shape[1])
     log_acceptance = math.log(max(accepted, 1) / attempts)
-    kept = (thetas[0] if len(thetas) == 1 else np.concatenate(thetas))[:n].astype(np.float64)
-    density = np.concatenate(log_probs, dtype=float)[:n] - log_acceptance if log_probs else None
+    kept = _joined(thetas)[:n].astype(np.float64)
+    density = _joined(log_probs)[:n] - log_acceptance if log_probs else None
     return Drawn(kept, density, log_acceptance, flagged=accepted < n)
+
+
+def _joined(rounds: list[Array]) -> Array:
+    return rounds[0] if len(rounds) == 1 else np.concatenate(rounds)
 
 
 def _next_round(n: int, accepted: int, attempts: int) -> int:

@@ -131,7 +131,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes(job, stop, monkeypatch):
     assert not list(job.folder.glob("cp4sbi-*"))
     assert "different seed" in cli(*job.args, "--force", "--resume", "--seed", 1, code=2).err
     assert "Resuming after" in cli(*job.args, "--force", "--resume", "--workers", 1).err
-    assert len(job.calls()) <= ROWS + 6
+    assert len(job.calls()) <= ROWS + 12
     job.check()
 
 
@@ -162,7 +162,7 @@ def test_the_slow_engine_is_named_once_however_many_workers_load_it(tmp_path):
 import cp4sbi_cli as cp
 from cp4sbi_cli.execution import blocks
 
-blocks._POOL_PAYS = 0
+blocks._POOL_PAYS, blocks.can_fork = 0, lambda task: False
 start = blocks._start_pool
 def started(*arguments):
     pool = start(*arguments)

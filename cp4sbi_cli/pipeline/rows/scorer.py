@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from cp4sbi_cli.scores.targets import JOINT, Target
 
 # Of draws held at once while a block is summarised.
 _VALUES_IN_MEMORY = 2**19
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,12 @@ class Scorer:
         width = sum(len(target.columns) + 1 for target in self.recipe.targets)
         step = max(_VALUES_IN_MEMORY // (self.recipe.draws * width), 1)
         for start in range(0, len(block.row), step):
-            yield [self.row(block, i) for i in range(start, len(block.row))[:step]]
+            yield self._rows(block, range(start, len(block.row))[:step])
+
+    @property
+    def self_contained(self) -> bool:
+        """Whether a row runs no code of torch's or of the user's."""
+        return self.custom_score is None and (not self.posterior or self.posterior.info.portable)
 
     @cached_property
     def prior(self) -> Prior | None:
@@ -140,23 +148,40 @@ class Scorer:
 
     def row(self, block: Block, i: int) -> Row:
         """Draw for row i of a block, and build each target's score."""
-        x = block.x[i]
-        theta = None if block.theta is None else self.parameters(block.theta[i : i + 1])
-        known = np.nan
+        return self._rows(block, range(i, i + 1))[0]
+
+    def _rows(self, block: Block, span: range) -> list[Row]:
+        """Each stage is a loop of its own: short NumPy calls run twice as fast when they repeat."""
+        part = slice(span.start, span.stop)
+        kept = self.kept(block.x[part])
+        theta = None if block.theta is None else self.parameters(block.theta[part])
+        known = np.full(len(span), np.nan)
         if theta is not None and block.theta_log_prob is not None:
-            known = -float(block.theta_log_prob[i])
-        try:
-            conditional, drawn = self._draw(block, i)
-            known += drawn.log_acceptance
+            known = -block.theta_log_prob[part]
+        rngs = [row_rng(self.recipe.seed, x) for x in kept]
+
+        def each(stage: Callable[[int, int], _T]) -> list[_T]:
+            done = []
+            for j, i in enumerate(span):
+                try:
+                    done.append(stage(j, i))
+                except InputError as error:
+                    raise InputError(f"Row {block.row[i]}: {error}") from error
+            return done
+
+        def scored(j: int, i: int) -> Row:
+            (conditional, drawn), truth = draws[j], None if theta is None else theta[j]
+            score = float(known[j]) + drawn.log_acceptance
             targets = {
-                target.name: self._target(target, x, theta, known, conditional, drawn)
+                target.name: self._target(target, block.x[i], truth, score, conditional, drawn)
                 for target in self.recipe.targets
             }
-        except InputError as error:
-            raise InputError(f"Row {block.row[i]}: {error}") from error
-        raw = Raw(self, block, i) if self.recipe.repaired else None
-        truth = None if theta is None else theta[0]
-        return Row(self.kept(x), truth, conditional, drawn, targets, raw)
+            raw = Raw(self, block, i) if self.recipe.repaired else None
+            return Row(kept[j], truth, conditional, drawn, targets, raw)
+
+        given = each(lambda j, i: self._given(block, i, rngs[j]))
+        draws = each(lambda j, _: self._draw(given[j]))
+        return each(scored)
 
     def more_draws(self, row: Row, target: Target, n: int, rng: np.random.Generator) -> Array:
         """Up to n further draws (·, k) inside the support; none from stored draws."""
@@ -203,13 +228,15 @@ class Scorer:
 
     def unrepaired(self, block: Block, i: int) -> Unrepaired:
         """The posterior of row i as it was given, with the row's random stream."""
+        return self._given(block, i, row_rng(self.recipe.seed, self.kept(block.x[i])))
+
+    def _given(self, block: Block, i: int, rng: np.random.Generator) -> Unrepaired:
         x = block.x[i]
-        rng = row_rng(self.recipe.seed, self.kept(x))
         conditional = self.posterior.given(x) if self.posterior else None
         return Unrepaired(x, self.prior, conditional, partial(self._stored, block, i, rng), rng)
 
-    def _draw(self, block: Block, i: int) -> tuple[Conditional | None, Drawn]:
-        row, repair, n = self.unrepaired(block, i), self.recipe.repair, self.recipe.all_draws
+    def _draw(self, row: Unrepaired) -> tuple[Conditional | None, Drawn]:
+        repair, n = self.recipe.repair, self.recipe.all_draws
         if repair is not None and repair.changes:
             return Repairing.of(repair.correction, row)(n)
         drawn = row.draws(n)
@@ -243,7 +270,7 @@ class Scorer:
     ) -> RowTarget:
         names, n_fit = self.recipe.names, self.recipe.fit_draws
         contains = self._supports[target.name]
-        truth = None if theta is None else target.values(theta, names)
+        truth = None if theta is None else target.values(theta[None], names)
         point = None if truth is None else truth[0]
         if drawn.flagged:
             # Every point of the support is as good as any other.
@@ -307,9 +334,11 @@ def join_blocks(blocks: Sequence[Arrays]) -> Arrays:
 
 def _cut_score(function: ScoreFunction, contains: Callable[[Array], Array], points: Array) -> Array:
     inside = contains(points)
+    if len(points) and inside.all():
+        return np.array(function(points), np.float64)
     scores = np.full(len(points), np.inf)
     if inside.any():
-        scores[inside] = function(points if inside.all() else points[inside])
+        scores[inside] = function(points[inside])
     return scores
 
 
