@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.regions.dome import Dome
 from cp4sbi_cli.regions.mixture import Mixture, blend, effective_size, fit_mixture
 from cp4sbi_cli.regions.view import View, within
 
@@ -44,7 +45,7 @@ class Cloud:
 @dataclass(frozen=True)
 class Proposal:
     view: View
-    mixture: Mixture
+    shape: Mixture | Dome
     box_share: float
     settled: bool = True  # False: the region was still growing when the search ended
 
@@ -61,16 +62,16 @@ class Proposal:
         view, k = self.view, self.view.dim
         order = np.argsort(uniforms[:, 0], kind="stable")
         boxed, mixed = np.split(order, [int((uniforms[:, 0] < self.box_share).sum())])
-        points = np.empty((len(uniforms), k))
+        points = np.empty((k, len(uniforms))).T
         if len(boxed):
             points[boxed] = view.low + (view.high - view.low) * uniforms[boxed, 1 : k + 1]
         choices = (uniforms[mixed, 0] - self.box_share) / (1 - self.box_share)
-        points[mixed] = self.mixture.place(choices, _normals(uniforms[mixed, 1:])[:, :k])
+        points[mixed] = self.shape.place(choices, _normals(uniforms[mixed, 1:])[:, :k])
         return points
 
     def log_weights(self, points: Array) -> Array:
         """(n,) −log of its density at points in the support."""
-        density = self.mixture.log_density(points) + math.log1p(-self.box_share)
+        density = self.shape.log_density(points) + math.log1p(-self.box_share)
         if not self.box_share:
             return -density
         box = math.log(self.box_share) - np.log(self.view.high - self.view.low).sum()
@@ -82,12 +83,18 @@ def spread_uniforms(sets: int, n: int, k: int, rng: np.random.Generator) -> Arra
 
     They are randomly shifted Kronecker sequences, so estimates stay unbiased.
     """
-    steps = np.arange(n)[:, None] * _kronecker(k + k % 2)
-    shifts = rng.random((sets, 1, steps.shape[1] + 1))
-    values = steps + shifts[:, :, 1:]
-    return np.concatenate(
-        [(np.arange(n)[:, None] + shifts[:, :, :1]) / n, values - np.floor(values)], axis=2
-    )
+    steps = np.r_[1 / n, _kronecker(k + k % 2)]
+    shifts = rng.random((sets, len(steps))).T[:, :, None]
+    shifts[0] /= n
+    values = np.add(steps[:, None, None] * np.arange(n), shifts, order="C")
+    values -= np.floor(values)
+    return values.transpose(1, 2, 0)
+
+
+def plain_proposal(view: View, cutoff: float) -> Proposal | None:
+    """One that needs no search, if the draws suggest that the region is nearly an ellipsoid."""
+    dome = Dome.around(view, cutoff)
+    return dome and Proposal(view, dome, _BOX_SHARE * view.bounded)
 
 
 def find_proposal(view: View, cutoff: float, rng: np.random.Generator) -> Proposal:
@@ -163,6 +170,6 @@ def _kronecker(dim: int) -> Array:
 
 def _normals(uniforms: Array) -> Array:
     """Box and Muller's transform of (n, 2m) uniforms."""
-    radius = np.sqrt(-2 * np.log1p(-uniforms[:, 0::2]))
-    angle = (2 * np.pi * uniforms[:, 1::2]).astype(np.float32)
-    return np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
+    radius = np.sqrt(-2 * np.log(np.subtract(1, uniforms.T[0::2], order="C")))
+    angle = np.multiply(2 * np.pi, uniforms.T[1::2], order="C").astype(np.float32)
+    return np.vstack([radius * np.cos(angle), radius * np.sin(angle)]).T

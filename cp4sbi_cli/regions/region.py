@@ -52,7 +52,7 @@ class Region:
             return False
         if self.view.dim > 1:
             return self.survey.missed
-        return self.view.misses_shown(self.cutoff, self._scanned.reshape(-1, 1))
+        return self.view.misses_shown(self.cutoff, lambda: self._scanned.reshape(-1, 1))
 
     @cached_property
     def volume(self) -> Volume:

@@ -13,7 +13,7 @@ from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array, Arrays, nest, unnest
 from cp4sbi_cli.scores.recipe import STORED, Recipe
 from cp4sbi_cli.scores.summaries import Scored
-from cp4sbi_cli.scores.targets import JOINT, Target
+from cp4sbi_cli.scores.targets import JOINT
 
 _GROUP = "sightings"
 _MOST_ROWS = 2_000
@@ -34,30 +34,35 @@ class Sightings:
     excess: Array  # (n,) the score of θ, less the mean score of the row's draws
 
     @classmethod
-    def of(cls, stored: Arrays, recipe: Recipe, target: Target) -> "Sightings | None":
-        """From what `record_sightings` gave. None if that is nothing."""
-        if not (arrays := unnest(_GROUP, stored)):
-            return None
-        joint = recipe.target(JOINT).labels
-        columns = [joint.index(label) for label in target.labels]
-        theta, mean, spread = (arrays[name][:, columns] for name in ("theta", "mean", "spread"))
-        return cls(theta, mean, spread, arrays["excess"][:, recipe.targets.index(target)])
+    def of(cls, stored: Arrays, recipe: Recipe) -> dict[str, "Sightings"]:
+        """Each target's, from what `record_sightings` gave; none if that is nothing."""
+        arrays, joint, found = unnest(_GROUP, stored), recipe.target(JOINT).labels, {}
+        for i, target in enumerate(recipe.targets if arrays else ()):
+            columns = [joint.index(label) for label in target.labels]
+            theta, mean, spread = (arrays[name][:, columns] for name in ("theta", "mean", "spread"))
+            found[target.name] = cls(theta, mean, spread, arrays["excess"][:, i])
+        return found
 
-    @property
+    @cached_property
+    def span(self) -> Array:
+        """(2, k) the least and greatest θ."""
+        return np.array([self.theta.min(axis=0), self.theta.max(axis=0)])
+
+    @cached_property
     def any_strays(self) -> bool:
         return bool((self._distances > _STRAY).any())
 
-    def guesses(self, draws: Array, n: int) -> Array:
-        """(≤ 4n, k) places for the θ of a row with these draws.
+    def guesses(self, mean: Array, spread: Array, n: int) -> Array:
+        """(≤ 4n, k) places for the θ of a row whose draws have this mean and spread.
 
         They are the θ of any rows and of the most alike, and the offsets of the most alike strays,
         as they are and in units of the spread.
         """
-        alike = self._alike(draws)
+        alike = self._alike(mean)
         strays = alike[self._distances[alike] > _STRAY][:n]
         offsets = self.theta[strays] - self.mean[strays]
-        scaled = offsets / self.spread[strays] * draws.std(axis=0)
-        moved = draws.mean(axis=0) + np.concatenate([offsets, scaled])
+        scaled = offsets / self.spread[strays] * spread
+        moved = mean + np.concatenate([offsets, scaled])
         return np.concatenate([self.theta[:n], self.theta[alike[:n]], moved])
 
     def show_a_miss(self, draws: Array, excess: float, found: Array) -> bool:
@@ -67,7 +72,7 @@ class Sightings:
         if far.sum() < _FEWEST_MISSED:
             return False
         reach = (np.abs(found - draws.mean(axis=0)) / draws.std(axis=0)).max()
-        alike = self._alike(draws)[: max(len(far) // 4, _FEWEST_ALIKE)]
+        alike = self._alike(draws.mean(axis=0))[: max(len(far) // 4, _FEWEST_ALIKE)]
         missed = (far & (distances > _BEYOND * reach))[alike]
         return bool(missed.sum() >= max(_MISSED_SHARE * len(alike), _FEWEST_MISSED))
 
@@ -77,10 +82,17 @@ class Sightings:
         spread = np.where(self.spread > 0, self.spread, np.inf)
         return (np.abs(self.theta - self.mean) / spread).max(axis=1)
 
-    def _alike(self, draws: Array) -> Array:
+    @cached_property
+    def _scaled_means(self) -> tuple[Array, Array]:
+        """(k, n) in units of θ's own spread, and (k, 1) those units."""
+        unit = np.maximum(self.theta.std(axis=0), 1e-300)[:, None]
+        return np.ascontiguousarray(self.mean.T) / unit, unit
+
+    def _alike(self, mean: Array) -> Array:
         """The rows, nearest in the posterior's mean first."""
-        unit = np.maximum(self.theta.std(axis=0), 1e-300)
-        return np.argsort(np.square((self.mean - draws.mean(axis=0)) / unit).sum(axis=1))
+        scaled, unit = self._scaled_means
+        offsets = scaled - mean[:, None] / unit
+        return np.argsort(np.einsum("kn,kn->n", offsets, offsets))
 
 
 def record_sightings(scores: Arrays, recipe: Recipe, rng: np.random.Generator) -> Arrays:

@@ -12,6 +12,7 @@ from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.regions.scouting import Scout
 from cp4sbi_cli.regions.sightings import Sightings
 from cp4sbi_cli.scores.protocol import ScoreFunction
+from cp4sbi_cli.scores.whitening import Whitening
 
 _GUESSES = 32
 # With no word of the prior, scouts go this many standard deviations from the draws.
@@ -61,10 +62,15 @@ class View:
         draws = self.seen.draws
         if not len(draws):
             return np.zeros(self.dim, dtype=bool)
-        distinct = 1 + (np.diff(np.sort(draws, axis=0), axis=0) != 0).sum(axis=0)
-        # Every large float32 is a whole number.
-        counts = ((draws == np.round(draws)) & (np.abs(draws) < 2**20)).all(axis=0)
-        return counts | (distinct <= max(len(draws) // 50, 1))
+        most = max(len(draws) // 50, 1)
+        # The first few clear most continuous columns.
+        suspect = _seem_discrete(draws[: 2 * most], most)
+        return _seem_discrete(draws, most) if suspect.any() else suspect
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """Of the draws."""
+        return Whitening.of(self.seen.draws)
 
     @property
     def searchable(self) -> bool:
@@ -112,18 +118,18 @@ class View:
         points, scores = (array[len(self.seen.draws) :] for array in self.known)
         return points[within(scores, cutoff)]
 
-    def misses_shown(self, cutoff: float, found: Array) -> bool:
+    def misses_shown(self, cutoff: float, found: Callable[[], Array]) -> bool:
         """Whether the calibration rows show that the region goes far beyond these (·, k) points."""
-        if self.sightings is None or not len(found):
+        if self.sightings is None or not self.sightings.any_strays or not len(points := found()):
             return False
         excess = cutoff - self.seen.draw_scores.mean()
-        return self.sightings.show_a_miss(self.seen.draws, excess, found)
+        return self.sightings.show_a_miss(self.seen.draws, excess, points)
 
     def _scouted(self) -> tuple[Array, Array] | None:
         draws = self.seen.draws
         if not (self.searchable and len(draws)):
             return None
-        mean, spread = draws.mean(axis=0), draws.std(axis=0)
+        mean, spread = self.whitening.mean, draws.std(axis=0)
         # A score made of kernels may have an island around each outlying one.
         centres = getattr(self.seen.function, "centres", draws[:0])
         remote = np.argsort(-(np.abs(centres - mean) / spread).max(axis=1))[:_GUESSES]
@@ -132,19 +138,26 @@ class View:
             span = np.array([mean, -mean]) + _BLIND_REACH * spread * np.array([[[-1]], [[1]]])
             span = np.vstack([*span, guesses])
         else:
-            guesses = np.vstack([guesses, self.sightings.guesses(draws, _GUESSES)])
-            span = np.vstack([guesses, draws, self.sightings.theta])
+            guesses = np.vstack([guesses, self.sightings.guesses(mean, spread, _GUESSES)])
+            span = np.vstack([guesses, draws.min(axis=0), draws.max(axis=0), self.sightings.span])
         low, high = self.interior
         ends = np.clip([span.min(axis=0), span.max(axis=0)], low, high)
         low, high = np.where(np.isfinite([low, high]), [low, high], ends)
         thorough = self.sightings is None or self.sightings.any_strays
-        scout = Scout(self.score, draws, self.seen.draw_scores, low, high, thorough)
+        scout = Scout(self.score, draws, self.seen.draw_scores, self.whitening, low, high, thorough)
         try:
-            # The draws make each row's search its own; the box is covered alike for all.
-            return scout.look(guesses, np.random.default_rng(0))
+            return scout.look(guesses)
         except InputError:
             # The user's code need not take values far from any that its posterior gives.
             return None
+
+
+def _seem_discrete(draws: Array, most: int) -> Array:
+    """(k,) the columns that hold whole numbers, or at most so many values."""
+    distinct = 1 + (np.diff(np.sort(draws, axis=0), axis=0) != 0).sum(axis=0)
+    # Every large float32 is a whole number.
+    counts = ((draws == np.round(draws)) & (np.abs(draws) < 2**20)).all(axis=0)
+    return counts | (distinct <= most)
 
 
 def within(scores: Array, cutoff: Array | float) -> Array:

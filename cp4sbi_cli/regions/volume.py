@@ -1,20 +1,30 @@
 """The volume of a region in any dimension, and the search that finds it.
 
-Most regions need only importance sampling. Its proposal is then tried against every point that is
-known to be inside. If it fails, walkers map each island, and measure what the proposal leaves out.
+Most regions need only importance sampling, from a dome around the draws or else from a mixture that
+is fitted to the region. A proposal is then tried against every point that is known to be inside.
+If both fail, walkers map each island, and measure what a further proposal leaves out.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.regions.dome import Dome
 from cp4sbi_cli.regions.estimate import EMPTY, SETS, UNKNOWN, Volume, from_clouds, from_draws
 from cp4sbi_cli.regions.islands import find_islands
-from cp4sbi_cli.regions.proposal import Cloud, Proposal, find_proposal, guarded, spread_uniforms
+from cp4sbi_cli.regions.proposal import (
+    Cloud,
+    Proposal,
+    find_proposal,
+    guarded,
+    plain_proposal,
+    spread_uniforms,
+)
 from cp4sbi_cli.regions.shapes import closed_form, supported_share
 from cp4sbi_cli.regions.view import View
 from cp4sbi_cli.regions.walkers import Walkers
@@ -40,6 +50,7 @@ class Survey:
     volume: Volume
     proposal: Proposal | None = None
     clouds: tuple[Cloud, ...] = ()
+    trusted: bool = False  # nothing hints at a part that the proposal seldom reaches
     walkers: Walkers | None = None
     covered: float = 1.0  # the share of the region that the proposal reaches
     complete: bool = True  # False: the region may have parts that were not found
@@ -83,7 +94,7 @@ def survey(
             found[cutoff] = Survey(known)
             continue
         last = _reused(last, cutoff, precision) or _search(view, cutoff, rng, precision)
-        missed = view.misses_shown(cutoff, last.points(view, cutoff))
+        missed = view.misses_shown(cutoff, partial(last.points, view, cutoff))
         found[cutoff] = Survey(UNKNOWN, complete=False, missed=True) if missed else last
     return [found.get(float(cutoff), Survey(UNKNOWN)) for cutoff in cutoffs]
 
@@ -115,17 +126,21 @@ def _reused(larger: Survey | None, cutoff: float, precision: float) -> Survey | 
         return None
     smaller = Survey(from_clouds(larger.clouds, cutoff), larger.proposal, larger.clouds)
     precise = smaller.volume.relative_error <= 1.5 * precision
-    return smaller if precise and _reaches_all(smaller, cutoff) else None
+    return smaller if precise and _reaches_all(larger.proposal, larger.clouds, cutoff) else None
 
 
 def _search(view: View, cutoff: float, rng: np.random.Generator, precision: float) -> Survey:
+    if plain := plain_proposal(view, cutoff):
+        first = _sample(plain, cutoff, rng, precision, wary=True)
+        if first.trusted and 0 < first.volume.relative_error <= precision:
+            return first
     proposal = find_proposal(view, cutoff, rng)
     # A density's regions have an end, however slowly the search finds it.
     if not (proposal.settled or view.is_density):
         return Survey(UNKNOWN, complete=False)
     first = _sample(proposal, cutoff, rng, precision, wary=True)
     rough = first.volume.relative_error > _ROUGH * precision
-    if proposal.settled and not rough and _reaches_all(first, cutoff):
+    if proposal.settled and not rough and first.trusted:
         return first
     found = _walk(view, cutoff, first.points(view, cutoff), rng, precision)
     return found if found.complete else replace(found, volume=from_draws(view, cutoff))
@@ -140,27 +155,30 @@ def _sample(
     # Enough at once that stopping on a luckily small standard error does no harm.
     size, used = 512 if precision < 0.03 else 64, 0
     most = _MOST_POINTS * min(default_precision(k) / precision, 1) ** 2 * min(20 / k, 1)
+    if isinstance(proposal.shape, Dome):
+        # If it needs many more than this, a mixture will do better.
+        size, most = min(size, 512 if k <= 2 else 96), most / 8
     while True:
         clouds += (proposal.cloud(spread_uniforms(SETS, size, k, rng), cutoff),)
         used += SETS * size
         volume = from_clouds(clouds, cutoff)
         if volume.log == -math.inf and (len(clouds) > 2 or used >= most):
-            return Survey(EMPTY, proposal, clouds)
-        found = Survey(volume, proposal, clouds)
+            volume = EMPTY
+        trusted = wary and _reaches_all(proposal, clouds, cutoff)
+        found = Survey(volume, proposal, clouds, trusted)
         if volume.relative_error <= precision or used >= most:
             return found
         hopeless = _ROUGH * precision < volume.relative_error * math.sqrt(used / most) < math.inf
-        if wary and (hopeless or not _reaches_all(found, cutoff)):
+        if wary and (hopeless or not trusted):
             return found
         growth = min(max((volume.relative_error / precision) ** 2 - 1, 0.4), 1.0)
         size = math.ceil(growth * used / SETS)
 
 
-def _reaches_all(found: Survey, cutoff: float) -> bool:
+def _reaches_all(proposal: Proposal, clouds: Sequence[Cloud], cutoff: float) -> bool:
     """Whether neither the weights nor any known point hint at a part that is seldom proposed."""
-    assert found.proposal is not None
-    known = found.proposal.view.known_inside(cutoff)
-    logs = np.concatenate([cloud.logs(cutoff) for cloud in found.clouds])
+    known = proposal.view.known_inside(cutoff)
+    logs = np.concatenate([cloud.logs(cutoff) for cloud in clouds])
     if (top := logs.max()) == -np.inf:
         return not len(known)
     weights = np.exp(logs[logs > -np.inf] - top)
@@ -168,7 +186,7 @@ def _reaches_all(found: Survey, cutoff: float) -> bool:
     heavy = total > _HEAVY * (weights @ weights) and total < 5 / precision
     # Had it been proposed, such a point would have moved the estimate by several errors.
     telling = top + math.log(max(3 * precision * total, 10))
-    return not heavy and not (found.proposal.log_weights(known) > telling).any()
+    return not heavy and not (proposal.log_weights(known) > telling).any()
 
 
 def _walk(

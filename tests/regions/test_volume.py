@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from region_kit import ball, corner, crescent, ellipsoid, modes, view_of
 
-from cp4sbi_cli.regions.volume import volumes
+from cp4sbi_cli.regions.proposal import plain_proposal
+from cp4sbi_cli.regions.volume import survey, volumes
 from cp4sbi_cli.scores.protocol import Evidence
 from cp4sbi_cli.scores.quantile import Quantile
 from cp4sbi_cli.scores.symmetric import Symmetric
@@ -100,3 +101,36 @@ def test_discrete_columns_have_no_volume(column, rng):
     draws = np.column_stack([rng.normal(size=1000), column])
     view = view_of(draws, Symmetric(Evidence(np.zeros(1), draws)))
     assert np.isnan(volumes(view, [2], rng)[0].value)
+
+
+def bell(k, rng, bend=0.0):
+    """A Gaussian scored by ½r², after a shear that bends it and keeps every volume."""
+    draws = rng.normal(size=(1000, k))
+    draws[:, 1] += bend * draws[:, 0] ** 2
+    return view_of(
+        draws, lambda p: 0.5 * np.square(p - bend * p[:, :1] ** 2 * np.eye(k)[1]).sum(axis=1)
+    )
+
+
+@pytest.mark.parametrize(("k", "bend", "radius"), [(3, 0, 2.5), (10, 0.1, 4), (10, 0, 9)])
+def test_a_plain_region_takes_few_points_and_states_its_error(k, bend, radius, rng):
+    found = [survey(bell(k, rng, bend), [radius**2 / 2], rng)[0] for _ in range(40)]
+    assert np.median([sum(len(cloud.scores) for cloud in one.clouds) for one in found]) < 2_000
+    assert max(one.volume.relative_error for one in found) <= 0.02
+    z = np.array([(one.volume.value - ball(k, radius)) / one.volume.error for one in found])
+    assert abs(z.mean()) < 0.6 and 0.7 < z.std() < 1.5
+
+
+def test_an_arm_that_no_draw_shows_is_not_taken_for_a_plain_region(rng):
+    """A ball, and a box of a tenth of its volume that goes out from it to 100."""
+    half = (0.1 * ball(4, 3) / 97) ** (1 / 3) / 2
+
+    def score(points):
+        along, aside = points[:, 0], np.abs(points[:, 1:]).max(axis=1)
+        arm = (along > 3) & (along < 100) & (aside < half)
+        return np.where(arm, 4.4, 0.5 * np.square(points).sum(axis=1))
+
+    known = np.array([[60.0, 0, 0, 0]])
+    view = replace(view_of(rng.normal(size=(1000, 4)), score), witnesses=(known, score(known)))
+    assert plain_proposal(view, 4.5) is not None
+    assert volumes(view, [4.5], rng)[0].value == pytest.approx(1.1 * ball(4, 3), rel=0.05)

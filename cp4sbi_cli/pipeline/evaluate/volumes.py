@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cp4sbi_cli.methods.protocol import UnsupportedLevel
 from cp4sbi_cli.pipeline.region.task import view_of
 from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer, join_blocks
 from cp4sbi_cli.posteriors.drawing import row_rng
+from cp4sbi_cli.regions.sightings import Sightings
 from cp4sbi_cli.regions.volume import volumes
 from cp4sbi_cli.scores.summaries import Scored
 
@@ -31,6 +33,10 @@ class VolumeMeasurer:
         rows = (self.scorer.row(block, i) for i in range(len(block.row)))
         return {"row": block.row, **join_blocks([self._measure(row) for row in rows])}
 
+    @cached_property
+    def _sightings(self) -> dict[str, Sightings]:
+        return Sightings.of(self.sightings, self.scorer.recipe)
+
     def _measure(self, row: Row) -> Arrays:
         recipe, summary = self.scorer.recipe, self.scorer.summarise([row])
         limits, logs = np.empty((2, 1, len(self.regions)))
@@ -38,7 +44,7 @@ class VolumeMeasurer:
             table = Scored.of(summary, recipe, name)
             own = [j for j, region in enumerate(self.regions) if region[0] == name]
             limits[0, own] = [_cutoff(self.regions[j][1], table) for j in own]
-            view = view_of(self.scorer, row, recipe.target(name), self.sightings)
+            view = view_of(self.scorer, row, recipe.target(name), self._sightings)
             if (theta := row.targets[name].theta) is not None:
                 view = replace(view, witnesses=(theta[None], table.score))
             found = volumes(view, limits[0, own], row_rng(recipe.seed, row.x, "volume"), _PRECISION)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -45,6 +45,10 @@ class RegionTask:
         parts = [self._arrays(rows) for rows in self.scorer.batches(block)]
         return {"row": block.row, **join_padded(parts)}
 
+    @cached_property
+    def _sightings(self) -> dict[str, Sightings]:
+        return Sightings.of(self.sightings, self.scorer.recipe)
+
     def _arrays(self, rows: list[Row]) -> Arrays:
         summary = self.scorer.summarise(rows)
         arrays = {"flagged": summary["flagged"]}
@@ -76,7 +80,7 @@ class RegionTask:
         plan, levels = self.plan, len(calibrated)
         # With a repair, the raw regions are of another posterior, and are found apart.
         values = calibrated if row.raw else np.r_[calibrated, raw]
-        regions = _regions_of(self.scorer, row, target, values, self.sightings)
+        regions = _regions_of(self.scorer, row, target, values, self._sightings)
         view, extents = regions[0].view, plan.volume and plan.extents
         shared, asked = self._asked(target, row, view)
         missed = [False] * levels
@@ -131,14 +135,14 @@ class RegionTask:
         return {"samples": samples, "sample_count": np.array(len(samples))}
 
 
-def view_of(scorer: Scorer, row: Row, target: Target, sightings: Arrays) -> View:
+def view_of(scorer: Scorer, row: Row, target: Target, sightings: dict[str, Sightings]) -> View:
     recipe, seen = scorer.recipe, row.targets[target.name]
-    own = Sightings.of(sightings, recipe, target)
+    own = sightings.get(target.name)
     return View(seen, *scorer.bounds(target), recipe.normalised, target.score, own)
 
 
 def _regions_of(
-    scorer: Scorer, row: Row, target: Target, values: Array, sightings: Arrays
+    scorer: Scorer, row: Row, target: Target, values: Array, sightings: dict[str, Sightings]
 ) -> list[Region]:
     """A row's regions for these cutoffs. Their randomness is keyed by x, like its draws."""
     view = view_of(scorer, row, target, sightings)
