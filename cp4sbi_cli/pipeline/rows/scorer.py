@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from cp4sbi_cli.repairs.density import Move
 from cp4sbi_cli.scores.protocol import Evidence, ScoreFunction
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
-from cp4sbi_cli.scores.table import CUSTOM, LOG_DENSITIES, SCORES
+from cp4sbi_cli.scores.table import CUSTOM, LOG_DENSITIES, score_functions
 from cp4sbi_cli.scores.targets import JOINT, Target
 
 # Of draws held at once while a block is summarised.
@@ -172,10 +173,7 @@ class Scorer:
         def scored(j: int, i: int) -> Row:
             (conditional, drawn), truth = draws[j], None if theta is None else theta[j]
             score = float(known[j]) + drawn.log_acceptance
-            targets = {
-                target.name: self._target(target, block.x[i], truth, score, conditional, drawn)
-                for target in self.recipe.targets
-            }
+            targets = self._targets(block.x[i], truth, score, conditional, drawn)
             raw = Raw(self, block, i) if self.recipe.repaired else None
             return Row(kept[j], truth, conditional, drawn, targets, raw)
 
@@ -200,9 +198,12 @@ class Scorer:
             "log_acceptance": np.array([row.drawn.log_acceptance for row in rows]),
             "flagged": np.array([row.drawn.flagged for row in rows]),
         }
-        for target in self.recipe.targets:
-            seen = [row.targets[target.name] for row in rows]
-            arrays |= nest(target.group, self._summarise_target(target, seen))
+        # Targets of one size and score are summarised as if they were further rows.
+        for _, run in groupby(self.recipe.targets, lambda t: (len(t.columns), t.score)):
+            alike, n = list(run), len(rows)
+            seen = [row.targets[target.name] for target in alike for row in rows]
+            for name, array in self._summarise_target(alike[0], seen).items():
+                arrays |= {f"{t.group}/{name}": array[i * n :][:n] for i, t in enumerate(alike)}
         if self.recipe.marginal_bounds is not None:
             joint, names = self.recipe.target(JOINT), self.recipe.names
             draws = [None if r.drawn.flagged else joint.values(r.drawn.theta, names) for r in rows]
@@ -259,33 +260,55 @@ class Scorer:
         thinning = rng if self.recipe.sampler > 1 else None
         return stored_inside(draws, log_prob, self.prior, counts, thinning)
 
-    def _target(
+    def _targets(
         self,
-        target: Target,
         x: Array,
         theta: Array | None,
         known_score: float,
         conditional: Conditional | None,
         drawn: Drawn,
-    ) -> RowTarget:
-        names, n_fit = self.recipe.names, self.recipe.fit_draws
-        contains = self._supports[target.name]
-        truth = None if theta is None else target.values(theta[None], names)
-        point = None if truth is None else truth[0]
+    ) -> dict[str, RowTarget]:
+        recipe, n_fit = self.recipe, self.recipe.fit_draws
         if drawn.flagged:
-            # Every point of the support is as good as any other.
-            nothing = np.empty((0, len(target.columns)))
-            return RowTarget(nothing, np.empty(0), point, 0.0, _flat_score, contains)
-        values = target.values(drawn.theta, names)
-        function: ScoreFunction | None = None
-        if target.score == CUSTOM:
-            function = partial(self._custom, values[:n_fit], x.astype(np.float64))
-        elif conditional is not None or target.score != "hpd":
-            density = None
-            if conditional is not None and target.score == "hpd":
-                density = partial(_density, conditional, self._unpermute, drawn.log_acceptance)
-            rules = self.recipe.tails, self.recipe.bandwidth
-            function = SCORES[target.score](Evidence(x, values[:n_fit], density, *rules))
+            return {target.name: self._flagged(target, theta) for target in recipe.targets}
+        density = None
+        if conditional is not None and any(target.score == "hpd" for target in recipe.targets):
+            density = partial(_density, conditional, self._unpermute, drawn.log_acceptance)
+        values = {target: target.values(drawn.theta, recipe.names) for target in recipe.targets}
+        built_in = {
+            target: (
+                target.score,
+                Evidence(x, own[:n_fit], density, recipe.tails, recipe.bandwidth),
+            )
+            for target, own in values.items()
+            if target.score != CUSTOM and (density or target.score != "hpd")
+        }
+        functions = dict(zip(built_in, score_functions([*built_in.values()]), strict=True))
+        for target in (target for target in values if target.score == CUSTOM):
+            functions[target] = partial(self._custom, values[target][:n_fit], x.astype(np.float64))
+        return {
+            target.name: self._scored(target, functions.get(target), own, drawn, theta, known_score)
+            for target, own in values.items()
+        }
+
+    def _flagged(self, target: Target, theta: Array | None) -> RowTarget:
+        """Every point of the support is as good as any other."""
+        point = None if theta is None else target.values(theta[None], self.recipe.names)[0]
+        nothing, contains = np.empty((0, len(target.columns))), self._supports[target.name]
+        return RowTarget(nothing, np.empty(0), point, 0.0, _flat_score, contains)
+
+    def _scored(
+        self,
+        target: Target,
+        function: ScoreFunction | None,
+        values: Array,
+        drawn: Drawn,
+        theta: Array | None,
+        known_score: float,
+    ) -> RowTarget:
+        contains, n_fit = self._supports[target.name], self.recipe.fit_draws
+        truth = None if theta is None else target.values(theta[None], self.recipe.names)
+        point = None if truth is None else truth[0]
         if function is not None and target.score != "hpd":
             draw_scores = function(values[n_fit:])
         else:
