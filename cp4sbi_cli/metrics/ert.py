@@ -7,9 +7,9 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.methods.scaling import ranks
 from cp4sbi_cli.metrics.estimate import Estimate, mean
+from cp4sbi_cli.metrics.forest import out_of_bag
 from cp4sbi_cli.scores.summaries import Scored
 
-_TREES = 60
 # Each row's outcome also helps to predict its neighbours', which can double the variance.
 _DEPENDENCE = 2.0
 
@@ -27,20 +27,11 @@ def ert(features: Array, inside: Array, alpha: float, seed: int) -> Estimate:
     ±(P(c = 1 | x) − t): a lower bound on the conditional MAE that is reached when h has the
     right sign everywhere. Here h is a random forest's out-of-bag prediction.
     """
-    from sklearn.ensemble import RandomForestRegressor
-
     excess = inside - (1 - alpha)
     # A leaf must expect a few misses, or the sign of its mean is noise.
     leaf = min(2.5 / min(alpha, 1 - alpha), len(inside) / 10) + len(inside) / 200
-    forest = RandomForestRegressor(
-        _TREES,
-        min_samples_leaf=math.ceil(leaf),
-        max_features=0.34,
-        max_samples=0.5,
-        oob_score=True,
-        random_state=seed % 2**32,
-    )
-    signs = np.sign(forest.fit(features, excess).oob_prediction_)
+    rng = np.random.default_rng([seed, 3])
+    signs = np.sign(out_of_bag(features, excess, math.ceil(leaf), rng))
     # Rows that happen to hold no miss must not look certain.
     variance = max(float(np.var(signs * excess)), alpha * (1 - alpha))
     return mean(signs * excess, _DEPENDENCE * variance)
