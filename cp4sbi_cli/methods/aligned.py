@@ -152,10 +152,11 @@ def read_excess(state: State) -> Excess:
 
 
 def _carried(values: Array, source: Array, target: Array, slope: Array | float) -> Array:
-    """(N,) by the broken line through (Q,) or (N, Q) knots, which has `slope` past its ends."""
-    source, target = (np.broadcast_to(k, (len(values), k.shape[-1])) for k in (source, target))
+    """(…, N) by the broken line through (Q,) or (N, Q) knots, with `slope` past its ends."""
+    row = np.arange(values.shape[-1])
+    source, target = (np.broadcast_to(k, (len(row), k.shape[-1])) for k in (source, target))
     inside = np.clip(values, source[:, 0], source[:, -1])
-    row, right = np.arange(len(values)), np.maximum((source < inside[:, None]).sum(axis=1), 1)
+    right = np.maximum((source < inside[..., None]).sum(axis=-1), 1)
     share = (inside - source[row, right - 1]) / (source[row, right] - source[row, right - 1])
     low, high = target[row, right - 1], target[row, right]
     return np.minimum(low + share * (high - low), high) + (values - inside) * slope

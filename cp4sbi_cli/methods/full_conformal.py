@@ -130,8 +130,7 @@ class FullConformalRule:
     def _cutoffs(self, rows: Scored, ranks: Array) -> Array:
         design, start = self.pilot.describe(rows)
         values = self._largest_accepted(design.astype(np.float64), ranks)
-        excesses = start + self.pilot.width * values.T
-        return np.column_stack([self.pilot.shape.excess.score(rows, e) for e in excesses])
+        return self.pilot.shape.excess.score(rows, start + self.pilot.width * values.T).T
 
     def _largest_accepted(self, design: Array, ranks: Array) -> Array:
         """(N, p + 1) → (N, ranks), in units of the window. Bins are tried from the top."""
