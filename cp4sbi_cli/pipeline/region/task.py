@@ -13,6 +13,7 @@ from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
 from cp4sbi_cli.pipeline.region.request import Plan
 from cp4sbi_cli.pipeline.rows.scorer import Raw, Row, Scorer
 from cp4sbi_cli.posteriors.drawing import row_rng
+from cp4sbi_cli.posteriors.repaired import Repaired
 from cp4sbi_cli.regions.estimate import UNKNOWN
 from cp4sbi_cli.regions.grid import GRID_DIMENSIONS, Grid, make_grid, outline
 from cp4sbi_cli.regions.levels import exit_levels
@@ -52,6 +53,8 @@ class RegionTask:
     def _arrays(self, rows: list[Row]) -> Arrays:
         summary = self.scorer.summarise(rows)
         arrays = {"flagged": summary["flagged"]}
+        if self.scorer.recipe.reshaped:
+            arrays["kept_shape"] = np.array([*map(_kept_shape, rows)])
         for target in self.plan.targets:
             table = Scored.of(summary, self.scorer.recipe, target.name)
             arrays |= self._target(target, rows, table)
@@ -148,6 +151,12 @@ def _regions_of(
     view = view_of(scorer, row, target, sightings)
     seed = int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
     return [Region(view, float(cutoff), seed) for cutoff in values]
+
+
+def _kept_shape(row: Row) -> bool:
+    """Whether a repair that reshapes posteriors had to leave this one's shape."""
+    reshaped = isinstance(row.conditional, Repaired) and row.conditional.reshaped
+    return not (reshaped or row.drawn.flagged)
 
 
 def _own_cutoffs(table: Scored, alpha: float) -> Array:
