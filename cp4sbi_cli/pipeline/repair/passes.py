@@ -13,7 +13,7 @@ from cp4sbi_cli.pipeline.rows.scorer import Scorer
 from cp4sbi_cli.posteriors.repaired import Repaired, Repairing, Unrepaired
 from cp4sbi_cli.repairs.correction import Correction, Sketch
 from cp4sbi_cli.repairs.features import pooled
-from cp4sbi_cli.scores.adaptive import AdaptiveKde
+from cp4sbi_cli.scores.adaptive import adaptive_kde
 from cp4sbi_cli.scores.protocol import Evidence
 
 _POINTS = 400  # that a true θ is set against
@@ -134,7 +134,7 @@ def _density(
     if correction.dense:
         return draws[:0], row.moved(None).log_prob
     columns, ranked = correction.frame.columns, math.ceil(_RANKED * len(draws))
-    estimate = AdaptiveKde(Evidence(row.x, draws[ranked:, columns]))
+    estimate = adaptive_kde(Evidence(row.x, draws[ranked:, columns]))
     return draws[:ranked], lambda points: -estimate(points[:, columns])
 
 
