@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cp4sbi_cli.pipeline.calibrate.step import calibrate
     from cp4sbi_cli.pipeline.evaluate.step import evaluate
     from cp4sbi_cli.pipeline.pack import pack
+    from cp4sbi_cli.pipeline.propose import propose
     from cp4sbi_cli.pipeline.region.judge import load_regions
     from cp4sbi_cli.pipeline.region.step import region
     from cp4sbi_cli.pipeline.repair.step import repair
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from cp4sbi_cli.results.evaluation import Evaluation
     from cp4sbi_cli.results.regions import Regions
     from cp4sbi_cli.results.repair import Repair
+    from cp4sbi_cli.results.round import Round
     from cp4sbi_cli.results.scores import Scores
 
 _HOMES = {
@@ -36,12 +38,14 @@ _HOMES = {
     "ReadOptions": "inputs.options",
     "Regions": "results.regions",
     "Repair": "results.repair",
+    "Round": "results.round",
     "Scores": "results.scores",
     "calibrate": "pipeline.calibrate.step",
     "calibrate_posterior": "pipeline.simulating",
     "evaluate": "pipeline.evaluate.step",
     "load_regions": "pipeline.region.judge",
     "pack": "pipeline.pack",
+    "propose": "pipeline.propose",
     "region": "pipeline.region.step",
     "repair": "pipeline.repair.step",
     "score": "pipeline.score.step",
@@ -56,6 +60,7 @@ __all__ = [
     "ReadOptions",
     "Regions",
     "Repair",
+    "Round",
     "Scores",
     "__version__",
     "calibrate",
@@ -63,6 +68,7 @@ __all__ = [
     "evaluate",
     "load_regions",
     "pack",
+    "propose",
     "region",
     "repair",
     "score",

@@ -36,6 +36,12 @@ def calibrate(
         bool,
         typer.Option("--one-per-theta", help="Keep one row of each θ that has many noise copies."),
     ] = False,
+    near: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="OBSERVATION", help="For rows from your own proposal: what they are for."
+        ),
+    ] = None,
     seed: Seed = 0,
     split: Annotated[
         float | None,
@@ -94,6 +100,7 @@ def calibrate(
         learn_from=learn_from or None,
         groups=group or (),
         one_per_theta=one_per_theta,
+        near=near,
         seed=seed,
         output=output,
         force=force,

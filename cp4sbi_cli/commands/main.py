@@ -13,7 +13,17 @@ from cp4sbi_cli.commands.help import SectionedCommand
 from cp4sbi_cli.version import VERSION
 
 # In the order of use. Each is a module here, with a function of its name or a Typer `app`.
-_COMMANDS = ("pack", "repair", "score", "calibrate", "region", "evaluate", "inspect", "bench")
+_COMMANDS = (
+    "pack",
+    "repair",
+    "propose",
+    "score",
+    "calibrate",
+    "region",
+    "evaluate",
+    "inspect",
+    "bench",
+)
 
 
 def _app(first_word: str) -> typer.Typer:

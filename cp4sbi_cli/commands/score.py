@@ -9,7 +9,7 @@ from cp4sbi_cli.commands.frame import Outcome, command
 from cp4sbi_cli.commands.options import Force, Output, PosteriorFlags, RunFlags, Seed, numbers
 from cp4sbi_cli.commands.reading import ReadFlags
 
-_TARGETS, _RUNNING = "Targets", "Running"
+_TARGETS, _RUNNING, _OWN = "Targets", "Running", "Rows from your own proposal"
 
 # Shared with `repair`.
 Steps = Annotated[
@@ -99,6 +99,20 @@ def score(
     steps: Steps = None,
     unnormalised: Unnormalised = False,
     bounds: StatedBounds = None,
+    near: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="OBSERVATION", help="What the rows were proposed for.", rich_help_panel=_OWN
+        ),
+    ] = None,
+    proposal: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="The posterior that θ was drawn from, in place of /proposal_log_prob.",
+            rich_help_panel=_OWN,
+        ),
+    ] = None,
     shard: Annotated[
         str,
         typer.Option(metavar="i/N", help="Score part i (from 0) of N.", rich_help_panel=_RUNNING),
@@ -125,6 +139,8 @@ def score(
         tails=None if tails is None else numbers("--tails", [tails]),
         unnormalised=unnormalised,
         bounds=",".join(bounds) if bounds else None,
+        near=near,
+        proposal=proposal,
         seed=seed,
         shard=shard,
         output=output,

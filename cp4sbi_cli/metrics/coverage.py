@@ -9,6 +9,7 @@ from cp4sbi_cli.methods.cutoffs import cutoffs, cutoffs_by_level, leaf_of, raw_c
 from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
 from cp4sbi_cli.metrics.estimate import Estimate, share
 from cp4sbi_cli.metrics.law import MissLaw
+from cp4sbi_cli.rounds.weights import counted
 from cp4sbi_cli.scores.summaries import Scored
 
 _CURVE_ALPHAS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.32, 0.2, 0.1, 0.05, 0.01)
@@ -59,9 +60,17 @@ def covered(rule: Rule, rows: Scored, alpha: float) -> Array:
     return rows.score <= cutoffs(rule, rows, alpha)
 
 
-def tallies(rule: Rule, rows: Scored, inside: Array, alpha: float) -> tuple[Tally, list[Tally]]:
+def tallies(
+    rule: Rule, rows: Scored, inside: Array, alpha: float, weights: Array | None = None
+) -> tuple[Tally, list[Tally]]:
     """Of all the rows, and of each leaf. `inside` is (N,), from `covered`."""
     leaves, leaf = rule.leaves(alpha), leaf_of(rule, rows)
+    if weights is not None:
+        # Weighted rows are too few to divide, and mostly fall in one leaf.
+        main = np.bincount(leaf[~rows.flagged], weights[~rows.flagged], len(leaves)).argmax()
+        misses, n = counted(~inside, weights)
+        whole = Tally(misses, MissLaw([leaves[main]], [n], alpha))
+        return whole, [whole]
     tested = np.bincount(leaf[~rows.flagged], minlength=len(leaves)).tolist()
     missed = np.bincount(leaf[~inside], minlength=len(leaves)).tolist()
     whole = Tally(sum(missed), MissLaw(leaves, tested, alpha, int(rows.flagged.sum())))
@@ -74,21 +83,23 @@ def leaf_coverage(tally: Tally) -> LeafCoverage:
     return LeafCoverage(leaf.rule, leaf.size, tally.law.rows, tally.coverage, tally.p_value)
 
 
-def raw_coverage(rows: Scored, alpha: float) -> Estimate | None:
+def raw_coverage(rows: Scored, alpha: float, weights: Array | None = None) -> Estimate | None:
     """Of the posterior's own regions; None with too few draws for α."""
     try:
-        return _coverage(rows, raw_cutoffs(rows, alpha))
+        return _coverage(rows, raw_cutoffs(rows, alpha), weights)
     except UnsupportedLevel:
         return None
 
 
-def coverage_curve(rule: Rule, rows: Scored, alpha: float) -> tuple[CurvePoint, ...]:
+def coverage_curve(
+    rule: Rule, rows: Scored, alpha: float, weights: Array | None = None
+) -> tuple[CurvePoint, ...]:
     """Coverage against nominal level, from 10% to 99% and at `alpha`."""
     alphas = sorted({*_CURVE_ALPHAS, alpha}, reverse=True)
     supported = [a for a in alphas if _supports(rule, a)]
     limits = zip(supported, cutoffs_by_level(rule, rows, supported), strict=True)
-    found = {a: _coverage(rows, limit) for a, limit in limits}
-    return tuple(CurvePoint(a, found.get(a), raw_coverage(rows, a)) for a in alphas)
+    found = {a: _coverage(rows, limit, weights) for a, limit in limits}
+    return tuple(CurvePoint(a, found.get(a), raw_coverage(rows, a, weights)) for a in alphas)
 
 
 def _supports(rule: Rule, alpha: float) -> bool:
@@ -98,5 +109,5 @@ def _supports(rule: Rule, alpha: float) -> bool:
         return False
 
 
-def _coverage(rows: Scored, limits: Array) -> Estimate:
-    return share(int((rows.score <= limits).sum()), len(rows))
+def _coverage(rows: Scored, limits: Array, weights: Array | None) -> Estimate:
+    return share(*counted(rows.score <= limits, weights))

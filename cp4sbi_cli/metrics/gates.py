@@ -80,9 +80,9 @@ def significant(
     worst, limit = min(able, key=lambda pair: pair[0].p_value)
     value = 1 - worst.misses / worst.law.rows
     where = f" where {worst.law.leaves[0].rule}" if len(tallies) > 1 else ""
+    rows = f"{worst.law.rows:,}{' effective' * (result.n_effective is not None)} test rows"
     message = (
-        f"{result.title} covers {value:.2%} of {worst.law.rows:,} test rows"
-        f"{where}; noise explains down to {limit:.2%}."
+        f"{result.title} covers {value:.2%} of {rows}{where}; noise explains down to {limit:.2%}."
     )
     return Gate(gate, value >= limit, value, limit, message)
 

@@ -21,6 +21,7 @@ class ParameterResult:
     n_flagged: int  # they count as covered
     coverage: Estimate
     raw_coverage: Estimate | None
+    n_effective: int | None = None  # what weighted test rows are worth
     expected_coverage: tuple[float, float] | None = None  # of a sound calibrator, 95% of the time
     p_value: float | None = None
     median_length: float | None = None

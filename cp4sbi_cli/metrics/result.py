@@ -36,6 +36,7 @@ class Result:
     n_test: int | None = None
     n_flagged: int | None = None  # of the test rows; they count as covered
     n_dropped: int | None = None  # failed test simulations, left out
+    n_effective: int | None = None  # what weighted test rows are worth
     coverage: Estimate | None = None
     raw_coverage: Estimate | None = None
     expected_coverage: tuple[float, float] | None = None  # of a sound calibrator, 95% of the time

@@ -12,6 +12,7 @@ from cp4sbi_cli.methods.rectified import in_parts
 from cp4sbi_cli.parameters.correction import Correction, frame_of
 from cp4sbi_cli.parameters.marginals import Marginals
 from cp4sbi_cli.parameters.transport import Transport
+from cp4sbi_cli.rounds.weights import effective_rows, evened, mass_below, resampled
 
 _FEWEST_TO_SPLIT, _LEARNING_SHARE = 300, 0.4
 _FEWEST_TO_LEARN, _MOST_TO_LEARN, _MOST_TO_CUT = 30, 8_000, 50_000
@@ -52,6 +53,7 @@ class ParameterRule:
         return cls(
             names=tuple(settings["names"]),
             confidence=settings["confidence"],
+            guarantee=settings.get("guarantee", "exact"),
             correction=Correction.from_arrays(learned) if learned else None,
             transport=Transport(**unnest("transport", arrays)),
             **{name: array for name, array in arrays.items() if "/" not in name},  # type: ignore[arg-type]
@@ -62,7 +64,8 @@ class ParameterRule:
         arrays: Arrays = {name: a for name, a in own.items() if isinstance(a, np.ndarray)}
         arrays |= nest("transport", vars(self.transport))
         arrays |= nest("correction", self.correction.arrays() if self.correction else {})
-        return {"names": self.names, "confidence": self.confidence}, arrays
+        settings = {"names": self.names, "confidence": self.confidence}
+        return settings | {"guarantee": self.guarantee}, arrays
 
     def leaf(self, alpha: float, simultaneous: bool = False) -> Leaf | None:
         """The rows and the rank behind an interval's coverage; None if they are too few for α."""
@@ -157,36 +160,50 @@ def fit_parameters(
     names: tuple[str, ...],
     bounds: Array,
     options: Options,
+    weights: Array | None = None,
 ) -> ParameterRule:
-    """From unflagged rows. `other` rows, if there are any, learn the correction in their stead."""
+    """From unflagged rows. `other` rows, if there are any, learn the correction in their stead.
+
+    Rows with `weights` all set the ends, and learn no correction.
+    """
     # The same division for every --seed: another one would only add noise to the ends.
     rng = np.random.default_rng(0)
-    rows = rows.take(rng.permutation(len(rows))[: _MOST_TO_LEARN + _MOST_TO_CUT])
+    if weights is None:
+        rows = rows.take(rng.permutation(len(rows))[: _MOST_TO_LEARN + _MOST_TO_CUT])
     # A parameter that neither the prior nor the posterior ever moves is fixed by the prior.
     fixed = (rows.theta == rows.theta[:1]).all(axis=0)
     fixed &= (rows.quantiles == rows.theta[..., None]).all(axis=(0, 2))
     bounds = np.where(fixed[:, None], rows.theta[:1].T, bounds)
-    learning, cutting = _divided(rows, other, options, rng)
+    learning, cutting = _divided(rows, other, options, rng) if weights is None else (None, rows)
     correction = None if learning is None else Correction.learn(learning, rng)
 
     spans = in_parts(lambda r: np.stack(frame_of(r, correction).span(r.theta), axis=-1), cutting)
-    first, last = spans[..., 0], spans[..., 1]
-    levels = in_parts(partial(Transport.stretched, correction, bounds, rng), rows)
+    first, last = spans.T
+    largest = np.maximum(first, -last).max(axis=0)
+    levels = in_parts(partial(Transport.stretched, correction, bounds, rng), rows).T
+    shown = rows.take(slice(2_000) if weights is None else resampled(weights, 2_000))
+    if weights is not None:
+        below, tail = mass_below(first, weights), options.alpha / 2
+        size = effective_rows(weights, np.vstack([below < tail, below > 1 - tail]))
+        first, last, largest, levels = (
+            evened(a, weights, size) for a in (first, last, largest, levels)
+        )
     rule = ParameterRule(
         names=names,
         bounds=bounds,
         # Every large float32 is a whole number.
         whole=((rows.theta == np.rint(rows.theta)) & (np.abs(rows.theta) < 2**20)).all(axis=0),
         correction=correction,
-        lower=np.sort(last.T, axis=1),
-        upper=np.sort(first.T, axis=1),
-        largest=np.sort(np.maximum(first, -last).max(axis=1)),
+        lower=np.sort(last),
+        upper=np.sort(first),
+        largest=np.sort(largest),
         confidence=options.confidence,
-        transport=Transport.learn(levels),
-        raw_coverage=rows.raw_covered(options.alpha).mean(axis=0),
+        transport=Transport.learn(levels.T),
+        raw_coverage=np.average(rows.raw_covered(options.alpha), axis=0, weights=weights),
         growth=np.full(len(names), np.nan),
+        guarantee="exact" if weights is None else "approximate",
     )
-    return replace(rule, growth=_growth(rule, rows.take(slice(2_000)), options.alpha))
+    return replace(rule, growth=_growth(rule, shown, options.alpha))
 
 
 def _hull(first: Array, second: Array) -> Array:

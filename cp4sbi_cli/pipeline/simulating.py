@@ -12,10 +12,13 @@ from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.execution.options import Execution
 from cp4sbi_cli.execution.progress import progress
+from cp4sbi_cli.inputs.rows import Source
 from cp4sbi_cli.methods.protocol import Options
 from cp4sbi_cli.methods.quantile import supported_rank
-from cp4sbi_cli.pipeline.calibrate.step import calibrate, check_options
+from cp4sbi_cli.pipeline.calibrate.step import calibrate, check_options, check_weighted
+from cp4sbi_cli.pipeline.propose import propose
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
+from cp4sbi_cli.pipeline.rows.user_prior import draw_prior, has_density
 from cp4sbi_cli.pipeline.score.step import score
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.results.arguments import as_count
@@ -32,6 +35,8 @@ def calibrate_posterior(
     simulator: Callable[[Any], Any],
     n: int = 2000,
     *,
+    x_o: Source | None = None,
+    widen: float = 1.0,
     alpha: float = 0.1,
     method: str = "auto",
     names: Sequence[str] | None = None,
@@ -45,12 +50,15 @@ def calibrate_posterior(
 ) -> Calibrator:
     """Simulate n fresh rows from the prior, score them and calibrate.
 
+    With `x_o` they are proposed around that one observation instead, and weighted: see `propose`.
     `prior` is a torch distribution, a frozen SciPy one, a list of either, or a function (n, rng) →
     (n, d). `simulator` takes up to `batch_size` rows of θ, as tensors if the prior gives those, and
     returns their x. `seed` sets the global generators of torch and NumPy while it runs.
     """
     n, batch_size = as_count("n", n), as_count("batch_size", batch_size)
     check_options(method, Options(alpha, seed))
+    if x_o is not None:
+        check_weighted(method, Options(alpha, seed))
     supported_rank(n, alpha, None, "the calibration set")
     limits.check("n", n, limits.ROWS)
     if not callable(simulator) or batch_size < 1:
@@ -63,7 +71,13 @@ def calibrate_posterior(
     # A stream of its own: after the seed that training used, the prior would repeat those rows.
     rng = np.random.default_rng([seed, *b"calibration rows"])
     with _global_seeds(rng), progress("Simulating", 0, n, execution.progress) as advance:
-        theta, xs = _draw(prior, n, rng), []
+        theta, xs, proposed = draw_prior(prior, n, rng), [], {}
+        if x_o is not None:
+            stated = prior if has_density(prior) else None
+            if stated is None and model.info.prior_log_prob is None:
+                raise InputError("x_o needs the prior's density: give a torch or SciPy prior.")
+            proposed = propose(x_o, model, n, prior=stated, widen=widen, seed=seed)
+            theta = getattr(theta, "new_tensor", np.array)(proposed["theta"])
         trial = min(_TRIAL_ROWS, batch_size, n)
         starts = [0, *range(trial, n, batch_size)]
         for start, stop in zip(starts, [*starts[1:], n], strict=True):
@@ -71,8 +85,13 @@ def calibrate_posterior(
             advance(stop - start)
             if not start and np.isfinite(xs[0]).all():
                 rows = {"theta": theta[:stop], "x": xs[0], **named}
+                rows |= {
+                    k: a if k == "near" else a[:stop]
+                    for k, a in proposed.items()
+                    if k not in ("theta", "names")
+                }
                 score(rows, model, draws=20, marginals=marginals)
-    rows = {"theta": theta, "x": np.concatenate(xs), **named}
+    rows = {**proposed, "theta": theta, "x": np.concatenate(xs), **named}
     scores = score(rows, model, marginals=marginals, seed=seed, execution=execution)
     return calibrate(scores, method, alpha, seed=seed, output=output, force=force)
 
@@ -88,28 +107,6 @@ def _global_seeds(rng: np.random.Generator) -> Iterator[None]:
             stack.enter_context(torch.random.fork_rng(devices=[]))
             torch.default_generator.manual_seed(seed)
         yield
-
-
-def _draw(prior: Any, n: int, rng: np.random.Generator) -> Any:
-    """(n, d), as a tensor or an array."""
-    if isinstance(prior, list | tuple) and prior:
-        parts = [_draw(part, n, rng) for part in prior]
-        tensors = all(hasattr(part, "detach") for part in parts)
-        return sys.modules["torch"].hstack(parts) if tensors else np.hstack(parts)
-    if hasattr(prior, "sample"):
-        theta = prior.sample((n,))
-    elif hasattr(prior, "rvs"):
-        theta = prior.rvs(size=n, random_state=rng)
-    elif callable(prior):
-        theta = np.asarray(prior(n, rng))
-    else:
-        raise InputError(
-            "The prior must be a torch distribution, a frozen SciPy one, a list of either, or a "
-            f"function (n, rng) → (n, d), not {type(prior).__name__}."
-        )
-    if tuple(theta.shape[:1]) != (n,):
-        raise InputError(f"Asked for {n:,} rows, the prior gave shape {tuple(theta.shape)}.")
-    return theta.reshape(n, -1)
 
 
 def _simulate(simulator: Callable[[Any], Any], theta: Any) -> Array:

@@ -13,10 +13,13 @@ from cp4sbi_cli.regions.sightings import stored_sightings
 from cp4sbi_cli.reports.blocks import Block
 from cp4sbi_cli.results.describe.calibrator import calibrator_blocks
 from cp4sbi_cli.results.printable import Printable
+from cp4sbi_cli.rounds.neighbourhood import Neighbourhood
 from cp4sbi_cli.scores.recipe import Recipe
+from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
 from cp4sbi_cli.storage.store import Header, damage_in, read_stored, write_stored
 
+_NEAR = "near"
 _PLAIN_FIELDS = ("method", "alpha", "confidence", "rows", "dropped", "flagged")
 
 
@@ -49,6 +52,8 @@ class Calibrator(Printable):
     parameters: ParameterRule | None = field(default=None, repr=False)
     # Where the rows' own θ fell, to guide the search for regions. Format version 1 has none.
     sightings: Arrays = field(default_factory=dict, repr=False)
+    # Of the one observation that rows from a proposal calibrate for.
+    neighbourhood: Neighbourhood | None = field(default=None, repr=False)
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibrator":
@@ -62,7 +67,7 @@ class Calibrator(Printable):
                 targets[target.name] = Calibrated(
                     rule, stored["guarantee"], tuple(stored["notes"]), stored["raw_coverage"]
                 )
-            parameters = header.settings.get(GROUP)
+            parameters, near = header.settings.get(GROUP), header.settings.get(_NEAR)
             return cls(
                 **{name: header.settings[name] for name in _PLAIN_FIELDS},
                 recipe=recipe,
@@ -75,6 +80,7 @@ class Calibrator(Printable):
                 parameters=parameters
                 and ParameterRule.from_state((parameters, unnest(GROUP, arrays))),
                 sightings=stored_sightings(arrays),
+                neighbourhood=near and Neighbourhood.from_state(near, unnest(_NEAR, arrays)),
             )
 
     def save(self, output: PathLike, force: bool = False) -> None:
@@ -87,6 +93,13 @@ class Calibrator(Printable):
         header, arrays = self._stored()
         return fingerprint(arrays, header.settings)
 
+    @property
+    def effective_rows(self) -> int | None:
+        """What weighted rows are worth for the joint region's cutoff; None for plain rows."""
+        if self.neighbourhood is None:
+            return None
+        return self.targets[JOINT].rule.leaves(self.alpha)[0].size or None
+
     def promise(self, target: str = "joint", alpha: float | None = None) -> str:
         """The guarantee of a target's regions, in words."""
         guarantee = self.targets[self.recipe.target(target).name].guarantee
@@ -97,7 +110,9 @@ class Calibrator(Printable):
         claim = "each interval holds its parameter's true value"
         if simultaneous:
             claim = "all the intervals hold their true values at once"
-        return self._promise("exact", claim, alpha)
+        return self._promise(
+            self.parameters.guarantee if self.parameters else "exact", claim, alpha
+        )
 
     def parameters_for(self, option: str | None) -> ParameterRule | None:
         """The intervals' rule. It is an error to lack one if an `option` needs it."""
@@ -122,15 +137,17 @@ class Calibrator(Printable):
 
     def _promise(self, guarantee: Guarantee, claim: str, alpha: float | None) -> str:
         level = f"{100 * (1 - (alpha or self.alpha)):g}%"
-        claim += f" at least {level} of the time"
+        claim += f" {'close to' if self.neighbourhood else 'at least'} {level} of the time"
         if self.confidence:
             claim += f", with probability {self.confidence:g} for this very calibration set"
         scope = "Coverage is over the prior that made the calibration rows"
+        if self.neighbourhood is not None:
+            scope = "Coverage is among simulations near the observation that it was calibrated for"
         if self.dropped:
             scope += f", and for valid simulations only ({self.dropped:,} were dropped)"
         if guarantee == "none":
             return f"none: {self.method} is a baseline, not conformal calibration. {scope}."
-        if guarantee == "approximate":
+        if guarantee == "approximate" and self.neighbourhood is None:
             claim = (
                 f"coverage is close to {level}, but the same rows shaped the rule and set its "
                 "cutoffs (--split gives the exact guarantee)"
@@ -157,6 +174,9 @@ class Calibrator(Printable):
         if self.parameters is not None:
             settings[GROUP], own = self.parameters.state()
             arrays |= nest(GROUP, own)
+        if self.neighbourhood is not None:
+            settings[_NEAR], own = self.neighbourhood.state()
+            arrays |= nest(_NEAR, own)
         return Header("calibrator", settings, self.provenance), arrays
 
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Arrays, PathLike
+from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.parameters.marginals import GROUP, LEVELS, Marginals
 from cp4sbi_cli.repairs.carried import GROUP as REPAIR
 from cp4sbi_cli.reports.blocks import Block
 from cp4sbi_cli.results.describe.scores import scores_blocks
 from cp4sbi_cli.results.printable import Printable
+from cp4sbi_cli.rounds.neighbourhood import Observation
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import Scored, knot_ranks
 from cp4sbi_cli.storage.provenance import Provenance, fingerprint
@@ -27,6 +28,8 @@ from cp4sbi_cli.storage.store import (
     write_stored,
 )
 
+LOG_RATIO = "log_weight"
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -39,6 +42,12 @@ class Origin:
     dropped: int  # from the whole input, because x was NaN or infinite
     flagged: int  # in this shard
     caveats: Sequence[str] = field(default=(), compare=False)  # found in reading the whole input
+    near: Observation | None = field(default=None, compare=False)  # what the rows were proposed for
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Origin":
+        near = stored.get("near")
+        return cls(**{**stored, "near": near and Observation.from_json(near)})
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +67,7 @@ class Scores(Printable):
         carried = {n: read_array(path, n) for n in array_shapes(path) if n.startswith(f"{REPAIR}/")}
         with damage_in(path):
             recipe = Recipe.from_json(header.settings["recipe"], carried)
-            origins = tuple(Origin(**origin) for origin in header.settings["origins"])
+            origins = tuple(map(Origin.from_json, header.settings["origins"]))
             doubts = tuple(header.settings.get("doubts", ()))
             n = sum(origin.rows for origin in origins)
 
@@ -84,6 +93,11 @@ class Scores(Printable):
 
     def table(self, target: str = "joint") -> Scored:
         return Scored.of(self.arrays, self.recipe, target)
+
+    @property
+    def log_ratio(self) -> Array | None:
+        """(N,) of prior over proposal; None for rows from the prior."""
+        return self.arrays.get(LOG_RATIO)
 
     def marginals(self) -> Marginals | None:
         """None for scores of format version 1."""

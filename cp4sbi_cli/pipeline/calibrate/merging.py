@@ -12,7 +12,7 @@ from cp4sbi_cli.metrics.doubts import first_of_each
 from cp4sbi_cli.pipeline.rows.doubts import has_repeated_theta
 from cp4sbi_cli.pipeline.rows.reuse import reused_rows
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
-from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.results.scores import LOG_RATIO, Scores
 from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.provenance import Provenance
 
@@ -48,6 +48,11 @@ def pool_scores(source: ScoresSource) -> Scores:
     recipe, read = parts[0].recipe, [part.read() for part in parts]
     if not all(part.recipe.marginal_bounds for part in parts):
         recipe = replace(recipe, marginal_bounds=None)
+    if len(kinds := {LOG_RATIO in one: part for one, part in zip(read, parts, strict=True)}) > 1:
+        raise InputError(
+            f"The rows behind {kinds[True].label} come from a proposal, and those behind "
+            f"{kinds[False].label} from the prior. Use one kind."
+        )
     shared = set.intersection(*map(set, read))
     arrays = join_blocks([{k: a for k, a in one.items() if k in shared} for one in read])
     _check_apart(parts, arrays["row_hash"])

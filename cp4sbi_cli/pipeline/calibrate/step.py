@@ -5,12 +5,15 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from cp4sbi_cli.arrays import PathLike
+from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.rows import Source
+from cp4sbi_cli.inputs.sources import source_paths
 from cp4sbi_cli.methods.cutoffs import raw_cutoffs
 from cp4sbi_cli.methods.protocol import Options, UnsupportedLevel
 from cp4sbi_cli.methods.quantile import supported_rank
 from cp4sbi_cli.methods.table import METHODS
+from cp4sbi_cli.methods.weighted import SHAPES, fit_weighted
 from cp4sbi_cli.parameters.rule import ParameterRule, fit_parameters
 from cp4sbi_cli.pipeline.calibrate.merging import (
     ScoresSource,
@@ -18,6 +21,7 @@ from cp4sbi_cli.pipeline.calibrate.merging import (
     one_row_per_theta,
     pool_scores,
 )
+from cp4sbi_cli.pipeline.calibrate.near import neighbourhood_of
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import files_behind
 from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, reused_rows
@@ -44,6 +48,7 @@ def calibrate(
     learn_from: ScoresSource | None = None,
     groups: Sequence[str] = (),
     one_per_theta: bool = False,
+    near: Source | None = None,
     seed: int = 0,
     output: PathLike | None = None,
     force: bool = False,
@@ -57,17 +62,24 @@ def calibrate(
     check_options(method, options, learn_from is not None)
     if output is not None:
         sources = [*listed(scores), *listed([] if learn_from is None else learn_from)]
-        check_output(output, force, files_behind(*sources))
+        check_output(output, force, [*files_behind(*sources), *source_paths(near)])
     pooled = pool_scores(scores)
     refuse_taught(pooled.recipe, pooled.arrays["row_hash"], pooled.label)
     learning = None if learn_from is None else _learning_rows(pooled, learn_from)
     used = {"scores": pooled} | ({} if learning is None else {"learn_from": learning})
     if one_per_theta:
         pooled = one_row_per_theta(pooled)
+    if pooled.log_ratio is not None:
+        check_weighted(method, options, learning is not None)
+    neighbourhood, weights = neighbourhood_of(pooled, near), None
+    if neighbourhood is not None and pooled.log_ratio is not None:
+        table = pooled.table()
+        weights = neighbourhood.weights(table, np.where(table.flagged, -np.inf, pooled.log_ratio))
     # Found again: sets that are sound apart may not be together, and version 1 stored none.
     caveats = replace(pooled, doubts=doubts_of([pooled.arrays], pooled.recipe)).caveats
+    caveats += neighbourhood.doubts if neighbourhood else ()
     targets = {
-        target.name: _calibrate_target(pooled, learning, target.name, method, options)
+        target.name: _calibrate_target(pooled, learning, target.name, method, options, weights)
         for target in pooled.recipe.targets
     }
     inputs = {name: rows.fingerprint() for name, rows in used.items()}
@@ -86,7 +98,8 @@ def calibrate(
         provenance=Provenance({**inputs, "posterior": pooled.recipe.posterior}, seed),
         label=method if output is None else str(output),
         caveats=caveats,
-        parameters=_calibrate_parameters(pooled, learning, options),
+        parameters=_calibrate_parameters(pooled, learning, options, weights),
+        neighbourhood=neighbourhood,
         sightings=record_sightings(pooled.arrays, pooled.recipe, np.random.default_rng(seed)),
     )
     for caveat in caveats:
@@ -100,16 +113,34 @@ def calibrate(
 def check_options(method: str, options: Options, learns: bool = False) -> None:
     if method not in METHODS:
         raise InputError(f"--method is {method!r}; choose one of {', '.join(METHODS)}.")
+    for name, flag in _flags(options, learns).items():
+        if name not in METHODS[method].options:
+            takers = ", ".join(other for other in METHODS if name in METHODS[other].options)
+            raise InputError(f"{flag} does not apply to --method {method}; it is for {takers}.")
+
+
+def check_weighted(method: str, options: Options, learns: bool = False) -> None:
+    """Refuse what would count rows from a proposal as if they were from the prior."""
+    cause = "cannot use the weights that rows from a proposal need"
+    if method not in (*SHAPES, "self"):
+        raise InputError(f"--method {method} {cause}. Choose one of {', '.join(SHAPES)}.")
+    for flag in _flags(options, learns).values():
+        raise InputError(f"{flag} {cause}. Drop it.")
+
+
+def _flags(options: Options, learns: bool) -> dict[str, str]:
+    """The options that were given and that only some methods take, by their fields' names."""
     given = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
-    given |= {"learn_from"} if learns else set()
-    for name in sorted(given - {"alpha", "seed", *METHODS[method].options}):
-        takers = ", ".join(other for other in METHODS if name in METHODS[other].options)
-        flag = "--" + name.replace("_", "-").removesuffix("s")
-        raise InputError(f"{flag} does not apply to --method {method}; it is for {takers}.")
+    given = (given | {"learn_from"} if learns else given) - {"alpha", "seed"}
+    return {name: "--" + name.replace("_", "-").removesuffix("s") for name in sorted(given)}
 
 
 def _learning_rows(pooled: Scores, source: ScoresSource) -> Scores:
     learning = pool_scores(source)
+    if learning.log_ratio is not None:
+        raise InputError(
+            f"--learn-from takes rows from the prior, unlike those of {learning.label}."
+        )
     if difference := pooled.recipe.difference(learning.recipe):
         raise InputError(
             f"{pooled.label} and {learning.label} were scored differently ({difference}). "
@@ -124,7 +155,12 @@ def _learning_rows(pooled: Scores, source: ScoresSource) -> Scores:
 
 
 def _calibrate_target(
-    pooled: Scores, learning: Scores | None, target: str, method: str, options: Options
+    pooled: Scores,
+    learning: Scores | None,
+    target: str,
+    method: str,
+    options: Options,
+    weights: Array | None,
 ) -> Calibrated:
     table = pooled.table(target)
     if not (table.comparable or METHODS[method].rank_based):
@@ -141,17 +177,21 @@ def _calibrate_target(
         options = replace(options, learn_from=_unflagged(learning.table(target)))
     if hopeless := int(np.isinf(rows.score).sum()):
         log.warning("The posterior gives no density to the true θ in %s rows.", f"{hopeless:,}")
-    fitted = METHODS[method].fit(rows, options)
+    if weights is None or method not in SHAPES:
+        fitted = METHODS[method].fit(rows, options)
+    else:
+        fitted = fit_weighted(method, rows, weights[~table.flagged], options)
     if not np.isfinite([leaf.cutoff for leaf in fitted.rule.leaves(options.alpha)]).all():
         raise InputError(
             f"{pooled.label}: so many true θ have an infinite score that the region would be "
             "everything. Check the posterior, or use --score kde."
         )
-    return Calibrated(fitted.rule, fitted.guarantee, fitted.notes, _raw(table, options.alpha))
+    raw = _raw(table, options.alpha, weights)
+    return Calibrated(fitted.rule, fitted.guarantee, fitted.notes, raw)
 
 
 def _calibrate_parameters(
-    pooled: Scores, learning: Scores | None, options: Options
+    pooled: Scores, learning: Scores | None, options: Options, weights: Array | None
 ) -> ParameterRule | None:
     rows, other = pooled.marginals(), None if learning is None else learning.marginals()
     if rows is None or rows.flagged.all():
@@ -162,6 +202,7 @@ def _calibrate_parameters(
         pooled.recipe.target(JOINT).labels,
         pooled.recipe.joint_bounds,
         options,
+        None if weights is None else weights[~rows.flagged],
     )
 
 
@@ -169,8 +210,8 @@ def _unflagged(table: Scored) -> Scored:
     return table.take(~table.flagged) if table.flagged.any() else table
 
 
-def _raw(table: Scored, alpha: float) -> float | None:
+def _raw(table: Scored, alpha: float, weights: Array | None) -> float | None:
     try:
-        return float(np.mean(table.score <= raw_cutoffs(table, alpha)))
+        return float(np.average(table.score <= raw_cutoffs(table, alpha), weights=weights))
     except UnsupportedLevel:
         return None

@@ -14,6 +14,7 @@ from cp4sbi_cli.pipeline.calibrate.merging import ScoresSource, pool_scores
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened, Replay
 from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource
 from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, reused_rows, row_hashes
+from cp4sbi_cli.pipeline.rows.weighing import weighed
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.results.scores import Scores
@@ -57,7 +58,7 @@ class Inputs:
                 self._replay(test)
             if self.simulations is not None:
                 opening = replay.open(self.simulations, "simulations", self.reading)
-                test = stack.enter_context(opening)
+                test = weighed(stack.enter_context(opening))
             if self.reference is not None:
                 opening = replay.open(self.reference, "reference", self.reading)
                 reference = stack.enter_context(opening)

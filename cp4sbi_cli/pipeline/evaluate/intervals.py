@@ -17,6 +17,7 @@ from cp4sbi_cli.metrics.parameters import ALL_AT_ONCE, ParameterResult
 from cp4sbi_cli.parameters.marginals import Marginals
 from cp4sbi_cli.parameters.rule import ParameterRule
 from cp4sbi_cli.parameters.transport import Transport
+from cp4sbi_cli.rounds.weights import counted, effective_rows, resampled
 
 _BINS = 20
 
@@ -30,6 +31,7 @@ class IntervalTest:
     rows: Marginals
     simultaneous: bool
     seed: int
+    weights: Array | None = None
 
     def results(self, alpha: float, level: float | None) -> list[ParameterResult]:
         """With a `level`, whatever is promised is gated; the parameters share it equally."""
@@ -37,7 +39,8 @@ class IntervalTest:
         ends = self.rule.intervals(rows, alpha, self.simultaneous)
         inside = (ends[..., 0] <= rows.theta) & (rows.theta <= ends[..., 1]) | rows.flagged[:, None]
         raw = rows.raw_covered(alpha) if rows.draws >= rows_needed(alpha / 2) else None
-        lengths = _medians(np.diff(ends)[..., 0]), _medians(rows.raw_lengths(alpha)[~rows.flagged])
+        shown, usable = self._typical, self._typical[~rows.flagged[self._typical]]
+        lengths = _medians(np.diff(ends)[shown, :, 0]), _medians(rows.raw_lengths(alpha)[usable])
         results = [
             replace(
                 self._counted(name, alpha, inside[:, j], None if raw is None else raw[:, j]),
@@ -60,18 +63,20 @@ class IntervalTest:
         self, name: str, alpha: float, inside: Array, raw: Array | None
     ) -> ParameterResult:
         n, flagged = len(inside), int(self.rows.flagged.sum())
-        coverage = share(int(inside.sum()), n)
-        before = None if raw is None else share(int(raw.sum()), n)
+        hits, size = counted(inside, self.weights)
+        before = None if raw is None else share(*counted(raw, self.weights))
+        effective = None if self.weights is None else size
         about = self.calibrator, name, alpha, self.simultaneous
-        return ParameterResult(*about, n, flagged, coverage, before)
+        return ParameterResult(*about, n, flagged, share(hits, size), before, effective)
 
     def _judged(
         self, result: ParameterResult, inside: Array, level: float | None
     ) -> ParameterResult:
         if (leaf := self.rule.leaf(result.alpha, self.simultaneous)) is None:
             return result
-        law = MissLaw([leaf], [result.n_test - result.n_flagged], result.alpha, result.n_flagged)
-        tally = Tally(int((~inside).sum()), law)
+        hits, size = counted(inside, self.weights)
+        flagged = result.n_flagged if self.weights is None else 0
+        tally = Tally(size - hits, law := MissLaw([leaf], [size - flagged], result.alpha, flagged))
         result = replace(result, expected_coverage=law.band(), p_value=tally.p_value)
         # Test rows too few for this share of the false alarms may still do for the region's gate.
         if level is None or tally.lowest_passing(level) is None:
@@ -79,8 +84,18 @@ class IntervalTest:
         return replace(result, gates=(significant("intervals", result, [tally], level),))
 
     @cached_property
+    def _typical(self) -> Array:
+        """The numbers of the rows, each about as often as its weight says."""
+        weights = self.weights
+        return (
+            np.arange(len(self.rows))
+            if weights is None
+            else resampled(weights, effective_rows(weights))
+        )
+
+    @cached_property
     def _histograms(self) -> list[Sequence[tuple[int, ...]]]:
-        rule, rows = self.rule, self.rows.take(~self.rows.flagged)
+        rule, rows = self.rule, self.rows.take(self._typical[~self.rows.flagged[self._typical]])
         rng = np.random.default_rng([self.seed, 2])
         after = before = rows.levels(rng)
         if len(rows):

@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
 from cp4sbi_cli.execution.progress import progress
@@ -27,15 +28,18 @@ from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.metrics.slab import Slabs
 from cp4sbi_cli.metrics.volume import median_log_volume
+from cp4sbi_cli.pipeline.calibrate.near import neighbourhood_of
 from cp4sbi_cli.pipeline.evaluate.cases import Case
 from cp4sbi_cli.pipeline.evaluate.intervals import IntervalTest
 from cp4sbi_cli.pipeline.evaluate.references import References, ReferenceScorer
 from cp4sbi_cli.pipeline.evaluate.volumes import VolumeMeasurer
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.rounds.weights import effective_rows, resampled
 
 # The test rows that ERT and the worst slab need, and the most that they use.
 FEWEST_LOCAL_ROWS, MOST_LOCAL_ROWS = 100, 20_000
+_FEWEST_EFFECTIVE_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -47,23 +51,43 @@ class Measuring:
     intervals: dict[Case, list[ParameterResult]]
     execution: Execution
     seed: int
+    weights: dict[Case, Array] = field(
+        default_factory=dict
+    )  # of the test rows, where they have any
+
+    def weighted(self, test: Scores) -> "Measuring":
+        """Test rows from a proposal, or of a calibrator for one observation, count by weight."""
+        weights, own = {}, cache(partial(neighbourhood_of, test))
+        for case in self.cases:
+            if (near := case.calibrator.neighbourhood or own()) is not None:
+                log_ratio = 0.0 if test.log_ratio is None else test.log_ratio
+                weights[case] = near.weights(test.table(), log_ratio)
+                if (size := effective_rows(weights[case])) < _FEWEST_EFFECTIVE_ROWS:
+                    raise InputError(
+                        f"Near the observation of {case.calibrator.label}, the {len(test):,} rows "
+                        f"of {test.label} are worth only {size}. Test on a second round, from "
+                        "`cp4sbi propose` with another --seed."
+                    )
+        return replace(self, weights=weights)
 
     def add_coverage(self, test: Scores, gates: Gates, level: float) -> None:
         for case in self.cases:
             rows = test.table(case.target)
             inside = covered(case.rule, rows, case.alpha)
-            whole, leaves = tallies(case.rule, rows, inside, case.alpha)
+            weights = self.weights.get(case)
+            whole, leaves = tallies(case.rule, rows, inside, case.alpha, weights)
             result = replace(
                 self.results[case],
                 n_test=len(rows),
-                n_flagged=whole.law.flagged,
+                n_flagged=int(rows.flagged.sum()),
+                n_effective=None if weights is None else whole.law.rows,
                 n_dropped=test.dropped,
                 coverage=whole.coverage,
-                raw_coverage=raw_coverage(rows, case.alpha),
+                raw_coverage=raw_coverage(rows, case.alpha, weights),
                 expected_coverage=whole.law.band(),
                 p_value=whole.p_value,
                 leaves=tuple(map(leaf_coverage, leaves)),
-                curve=coverage_curve(case.rule, rows, case.alpha),
+                curve=coverage_curve(case.rule, rows, case.alpha, weights),
             )
             decided = gates.significance(result, whole, leaves, level)
             self.results[case] = replace(result, gates=tuple(decided))
@@ -74,7 +98,14 @@ class Measuring:
             made = case.calibrator
             if case.has_intervals(test) and rows is not None and made.parameters is not None:
                 made.warn_of_too_few(case.alpha, simultaneous)
-                tested = IntervalTest(made.label, made.parameters, rows, simultaneous, self.seed)
+                tested = IntervalTest(
+                    made.label,
+                    made.parameters,
+                    rows,
+                    simultaneous,
+                    self.seed,
+                    self.weights.get(case),
+                )
                 self.intervals[case] = tested.results(case.alpha, level)
 
     def add_local(self, test: Scores) -> None:
@@ -84,7 +115,7 @@ class Measuring:
         slabs = Slabs.of(first.features, first.feature_names, self.seed)
         total = len(chosen) * len(self.cases)
         with progress("Looking for local failures", 0, total, self.execution.progress) as advance:
-            for case in self.cases:
+            for case in (case for case in self.cases if case not in self.weights):
                 rows = test.table(case.target).take(chosen)
                 inside = covered(case.rule, rows, case.alpha)
                 error = ert(ert_features(rows), inside, case.alpha, self.seed)
@@ -123,7 +154,10 @@ class Measuring:
         raw = [(c.target, partial(raw_cutoffs, alpha=c.alpha)) for c in self.cases]
         sightings = max((case.calibrator.sightings for case in self.cases), key=len)
         task = VolumeMeasurer(observations.scorer, (*calibrated, *raw), sightings)
-        chosen = observations.kept[self._some(len(observations.kept), most_rows)]
+        some = self._some(len(observations.kept), most_rows)
+        for weights in list(self.weights.values())[:1]:
+            some = np.unique(resampled(weights, min(most_rows, effective_rows(weights))))
+        chosen = observations.kept[some]
         blocks = run_blocks(task, observations.rows, chosen, self.execution, "Volumes")
         logs = np.concatenate([block["log_volume"] for block in blocks])
         for j, case in enumerate(self.cases):

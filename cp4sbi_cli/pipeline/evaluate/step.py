@@ -152,7 +152,12 @@ class _Plan:
                 f"The raw figures of {', '.join(repaired)} are of the repaired posterior, before "
                 "calibration."
             )
-        if self.local and any(r.n_test and r.ert is None for r in results):
+        if any(r.n_effective for r in results):
+            notes.append(
+                "Test rows are weighted, to stand for simulations near one observation"
+                + (", so there is no ERT or worst slab." if self.local else ".")
+            )
+        if self.local and any(r.n_test and not r.n_effective and r.ert is None for r in results):
             notes.append(f"ERT and the worst slab need at least {FEWEST_LOCAL_ROWS} test rows.")
         if self.volume_rows and inputs.simulations is None:
             notes.append(
@@ -175,12 +180,10 @@ class _Plan:
 
     def _measure(self, measuring: Measuring, ready: Ready, level: float) -> dict[str, str]:
         used = {}
-        # The short passes go first, so that what they refuse is refused soon.
+        # The short pass goes first, so that what it refuses is refused soon.
         if ready.reference is not None:
             measuring.add_conditional(ready.reference)
             used[ready.reference.rows.info.label] = ready.reference.rows.fingerprint()
-        if ready.observations is not None and self.volume_rows:
-            measuring.add_volumes(ready.observations, self.volume_rows)
         if ready.test is not None:
             test = (
                 ready.test
@@ -192,11 +195,18 @@ class _Plan:
                     f"{test.flagged:,} of {len(test):,} test rows are flagged. Their regions are "
                     "the prior's whole support, so they count as covered."
                 )
+            measuring = measuring.weighted(test)
             measuring.add_coverage(test, self.gates, level)
             measuring.add_intervals(test, self.simultaneous, level if self.gates.check else None)
             if self.local and len(test) >= FEWEST_LOCAL_ROWS:
                 measuring.add_local(test)
             used[test.label] = ", ".join(dict.fromkeys(o.simulations for o in test.origins))
+        if ready.observations is not None and self.volume_rows:
+            # The weights are those of the test rows, and references have none.
+            sized = (
+                measuring if ready.observations is ready.test else replace(measuring, weights={})
+            )
+            sized.add_volumes(ready.observations, self.volume_rows)
         return used
 
 

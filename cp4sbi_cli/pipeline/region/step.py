@@ -122,6 +122,7 @@ def region(
             points,
             WithDraws(own, chosen) if plan.figures else own,
             fitted.sightings,
+            fitted.neighbourhood,
         )
         settings = _settings(task, fitted, request, n, figure.asked if figure else FigureSettings())
         drawn = figure.arrays(opened, plan, reading) if figure else {}

@@ -23,6 +23,7 @@ from cp4sbi_cli.regions.sightings import Sightings
 from cp4sbi_cli.regions.typicality import Typicality
 from cp4sbi_cli.regions.view import View
 from cp4sbi_cli.results.region_arrays import join_padded, level_group
+from cp4sbi_cli.rounds.neighbourhood import Neighbourhood
 from cp4sbi_cli.scores.summaries import Scored
 from cp4sbi_cli.scores.targets import JOINT, Target
 
@@ -41,6 +42,7 @@ class RegionTask:
     points: Array | None  # (P, k) in the joint target's columns
     parameters: Callable[[list[Row], Arrays], Arrays] | None = None  # of the rows and their summary
     sightings: Arrays = field(default_factory=dict)  # the calibrator's
+    neighbourhood: Neighbourhood | None = None  # likewise
 
     def __call__(self, block: Block) -> Arrays:
         parts = [self._arrays(rows) for rows in self.scorer.batches(block)]
@@ -64,7 +66,12 @@ class RegionTask:
         if self.typicality is not None:
             p_values = self.typicality.p_values(table.features)
             threshold = self.typicality.threshold
-        return arrays | {"x_p_value": p_values, "atypical": p_values <= threshold}
+        atypical = p_values <= threshold
+        if (near := self.neighbourhood) is not None:
+            joint = Scored.of(summary, self.scorer.recipe, JOINT)
+            arrays["distant"] = near.distances(joint) > near.reach
+            atypical = atypical | arrays["distant"]
+        return arrays | {"x_p_value": p_values, "atypical": atypical}
 
     def _target(self, target: Target, rows: list[Row], table: Scored) -> Arrays:
         rule, alphas = self.rules[target.name], self.plan.alphas

@@ -61,6 +61,13 @@ def _warn_of_search(regions: Regions, draws_only: Array, everything: Array) -> N
 
 def _warn_of_atypical(regions: Regions) -> None:
     atypical, threshold = regions.get("atypical"), regions.settings.atypical_below or 0.0
+    if regions.has("distant"):
+        atypical = atypical & ~(distant := regions.get("distant"))
+        _warn(
+            distant,
+            "x is far from the observation that this calibrator is for, so nothing is promised. "
+            "Propose a round for it, or calibrate on simulations from the prior.",
+        )
     expected = threshold * len(regions)
     message = f"x is unlike the calibration rows (p ≤ {threshold:.2g}), where coverage may fail."
     if expected >= 0.5:

@@ -51,6 +51,11 @@ def repair(
         check_output(output, force, inputs)
     model = open_posterior(posterior, loading)
     with open_simulations(simulations, model, request, reading) as opened, threadpool_limits(1):
+        if opened.rows.info.proposed:
+            raise InputError(
+                f"{opened.rows.info.label} is from a proposal, and would teach that proposal's "
+                "posterior. Learn the repair on simulations from the prior."
+            )
         if len(opened.kept) < FEWEST_ROWS:
             raise InputError(
                 f"{opened.rows.info.label} has {len(opened.kept):,} valid rows, and a repair needs "

@@ -21,8 +21,18 @@ from cp4sbi_cli.pipeline.rows.posterior_source import (
 from cp4sbi_cli.pipeline.rows.scorer import Scorer
 from cp4sbi_cli.posteriors.plugin import UserCode, is_plugin
 from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
+from cp4sbi_cli.rounds.neighbourhood import Observation
 from cp4sbi_cli.scores.recipe import STORED, Recipe, same_draws
 from cp4sbi_cli.scores.table import KDE_SCOTT
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """Of rows whose θ came from a proposal."""
+
+    log_ratio: Array  # of prior over proposal, by row number; NaN for a row that is not kept
+    near: Observation | None
+    proposal: str  # the fingerprint of the posterior that gave the densities, if one did
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class Opened:
     kept: Array  # the numbers of its valid rows
     dropped: int
     caveats: tuple[str, ...]
+    weighing: Weighing | None = None
 
 
 @dataclass(frozen=True)

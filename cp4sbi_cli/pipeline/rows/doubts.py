@@ -8,6 +8,8 @@ from cp4sbi_cli.arrays import Arrays
 from cp4sbi_cli.metrics.doubts import first_of_each, narrow_proposal, repeats_theta
 from cp4sbi_cli.parameters.marginals import GROUP
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
+from cp4sbi_cli.results.scores import LOG_RATIO
+from cp4sbi_cli.rounds.neighbourhood import is_even
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.targets import JOINT
 
@@ -30,11 +32,15 @@ def doubts_of(blocks: Iterable[Arrays], recipe: Recipe) -> tuple[str, ...]:
         rows = {name: array[each] for name, array in rows.items()}
     theta, mean, spread = (rows[name][~rows["flagged"]] for name in ("theta", "mean", "spread"))
     labels = recipe.target(JOINT).labels
+    # Uneven weights are judged by their tail, in calibrate.
+    if LOG_RATIO in rows and not is_even(rows[LOG_RATIO]):
+        return tuple(doubts)
     if sign := narrow_proposal(theta, mean, spread, recipe.draws, recipe.joint_bounds, labels):
         doubts.append(
             f"The rows seem to come from a proposal narrower than the prior, such as a later "
             f"round's: {sign}. If so, regions cover θ drawn like these rows, and hold too little "
-            "of the true posterior. Calibrate on simulations from the prior."
+            "of the true posterior. Calibrate on simulations from the prior, or on a round from "
+            "`cp4sbi propose`."
         )
     return tuple(doubts)
 
@@ -50,7 +56,7 @@ def _repeats(rows: Arrays) -> bool:
 
 def _first_rows(blocks: Iterable[Arrays], recipe: Recipe) -> Arrays:
     joint = recipe.target(JOINT)
-    paths = ["row_hash", "flagged", f"{GROUP}/ties"]
+    paths = ["row_hash", "flagged", f"{GROUP}/ties", LOG_RATIO]
     paths += [f"{joint.group}/{name}" for name in ("theta", "mean", "spread")]
     kept, room = [], max(_MOST_VALUES // len(joint.labels), 2_000)
     for block in blocks:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.rows import Expected
 from cp4sbi_cli.posteriors.drawing import row_rng
 from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.plugin import PluginPosterior, UserCode, is_plugin
@@ -41,6 +42,14 @@ def open_source(source: PosteriorSource, loading: LoadOptions) -> Posterior:
     if isinstance(source, str | os.PathLike) or is_from_sbi(source):
         return load_posterior(source, loading)
     return PluginPosterior(source, loading.sampler)
+
+
+def expected_of(model: Posterior | None) -> Expected:
+    """What an input must hold for this posterior."""
+    if model is None:
+        return Expected(draws=True, x_dtype="float64")
+    info = model.info
+    return Expected(info.dim, info.x_shape, info.names, info.x_names, x_dtype=info.x_dtype)
 
 
 def posterior_label(source: PosteriorSource | None) -> str:

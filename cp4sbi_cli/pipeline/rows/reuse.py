@@ -7,6 +7,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.inputs.rows import Block
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.scorer import row_hash
 from cp4sbi_cli.scores.recipe import Recipe
@@ -14,11 +15,16 @@ from cp4sbi_cli.scores.recipe import Recipe
 _BLOCK_BYTES = 8 * 2**20
 
 
-def simulations_of(opened: Opened) -> Iterator[tuple[Array, Array]]:
-    """The θ and x of the valid rows, a block at a time, as the row code sees them."""
+def blocks_of(opened: Opened) -> Iterator[Block]:
+    """The valid rows, without their draws."""
     step = max(_BLOCK_BYTES // opened.rows.info.row_bytes, 1)
     for start in range(0, len(opened.kept), step):
-        block = opened.rows.read(opened.kept[start : start + step], draws=False)
+        yield opened.rows.read(opened.kept[start : start + step], draws=False)
+
+
+def simulations_of(opened: Opened) -> Iterator[tuple[Array, Array]]:
+    """The θ and x of the valid rows, a block at a time, as the row code sees them."""
+    for block in blocks_of(opened):
         assert block.theta is not None
         yield opened.scorer.parameters(block.theta), opened.scorer.kept(block.x)
 

@@ -1,32 +1,39 @@
 """`score`: the costly step, run once per simulation."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from cp4sbi_cli.arrays import Array, PathLike
+from cp4sbi_cli.arrays import Array, Arrays, PathLike
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution, parse_shard
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import open_rows, source_paths
-from cp4sbi_cli.inputs.rows import Expected, Rows, Source
+from cp4sbi_cli.inputs.rows import Rows, Source
 from cp4sbi_cli.inputs.screening import first_valid, screen
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.bounds import Bounds
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
-from cp4sbi_cli.pipeline.rows.posterior_source import PosteriorSource, files_behind, open_posterior
+from cp4sbi_cli.pipeline.rows.posterior_source import (
+    PosteriorSource,
+    expected_of,
+    files_behind,
+    open_posterior,
+    open_source,
+)
 from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, row_hashes
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
+from cp4sbi_cli.pipeline.rows.weighing import weighed
 from cp4sbi_cli.pipeline.score.repaired import expected_by
 from cp4sbi_cli.pipeline.score.request import Request, find_parameters, plan
 from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
 from cp4sbi_cli.results.repair import Repair, as_repair
-from cp4sbi_cli.results.scores import Origin, Scores, scores_header
+from cp4sbi_cli.results.scores import LOG_RATIO, Origin, Scores, scores_header
 from cp4sbi_cli.storage.atomic import check_output
 from cp4sbi_cli.storage.journal import journal_for
-from cp4sbi_cli.storage.provenance import Provenance
+from cp4sbi_cli.storage.provenance import Provenance, fingerprint
 from cp4sbi_cli.storage.store import stored_kind, write_blocks
 from cp4sbi_cli.version import VERSION
 
@@ -44,6 +51,8 @@ def score(
     tails: tuple[float, ...] | None = None,
     unnormalised: bool = False,
     bounds: Bounds | None = None,
+    near: Source | None = None,
+    proposal: PosteriorSource | None = None,
     seed: int = 0,
     shard: str = "0/1",
     output: PathLike | None = None,
@@ -72,7 +81,8 @@ def score(
     if output is not None:
         inputs = [
             *source_paths(simulations),
-            *files_behind(posterior, repair, score, *loading.imports),
+            *source_paths(near),
+            *files_behind(posterior, proposal, repair, score, *loading.imports),
         ]
         check_output(output, force or resume, inputs)
     model = open_posterior(posterior, loading)
@@ -80,6 +90,7 @@ def score(
         if learned is not None:
             refuse_taught(opened.scorer.recipe, row_hashes(opened), opened.rows.info.label)
         opened = replace(opened, kept=_shard_of(opened.kept, index, shards))
+        opened = weighed(opened, near, None if proposal is None else open_source(proposal, loading))
         origin = origin_of(opened, index, shards)
         if output is None:
             scores = score_in_memory(opened, origin, execution)
@@ -101,7 +112,7 @@ def open_simulations(
     simulations: Source, model: Posterior | None, request: Request, reading: ReadOptions
 ) -> Iterator[Opened]:
     """Settle a recipe for them, and screen their rows."""
-    expected = _expected(model)
+    expected = expected_of(model)
     if request.repair is not None:
         expected = expected_by(request.repair, model, expected)
     with open_rows(simulations, "simulations", expected, reading) as rows:
@@ -111,23 +122,31 @@ def open_simulations(
 def origin_of(opened: Opened, index: int = 0, shards: int = 1) -> Origin:
     """Before scoring, which counts the flagged rows."""
     simulations = opened.rows.fingerprint(exact=opened.scorer.recipe.x_needs_float64)
-    return Origin(simulations, index, shards, len(opened.kept), opened.dropped, 0, opened.caveats)
+    near = None if opened.weighing is None else opened.weighing.near
+    if opened.weighing is not None:
+        simulations = fingerprint(
+            {}, [simulations, opened.weighing.proposal, near and near.fingerprint]
+        )
+    counts = len(opened.kept), opened.dropped, 0
+    return Origin(simulations, index, shards, *counts, opened.caveats, near)
 
 
 def score_in_memory(opened: Opened, origin: Origin, execution: Execution) -> Scores:
-    blocks = run_blocks(opened.scorer, opened.rows, opened.kept, execution, "Scoring")
-    arrays = join_blocks(list(blocks))
+    arrays = join_blocks(list(_scored_blocks(opened, execution)))
     origin = replace(origin, flagged=int(arrays["flagged"].sum()))
     label, recipe = opened.rows.info.label, opened.scorer.recipe
     made, doubts = _provenance(opened, origin), doubts_of([arrays], recipe)
     return Scores(label, recipe, (origin,), made, lambda: arrays, doubts)
 
 
-def _expected(model: Posterior | None) -> Expected:
-    if model is None:
-        return Expected(draws=True, x_dtype="float64")
-    info = model.info
-    return Expected(info.dim, info.x_shape, info.names, info.x_names, x_dtype=info.x_dtype)
+def _scored_blocks(
+    opened: Opened, execution: Execution, done: int = 0
+) -> Generator[Arrays, None, None]:
+    blocks = run_blocks(opened.scorer, opened.rows, opened.kept, execution, "Scoring", done)
+    with contextlib.closing(blocks):
+        for block in blocks:
+            weighing = opened.weighing
+            yield block | ({LOG_RATIO: weighing.log_ratio[block["row"]]} if weighing else {})
 
 
 def _prepare(rows: Rows, model: Posterior | None, request: Request) -> Opened:
@@ -177,9 +196,7 @@ def _score_to_file(
         if journal.rows:
             log.info("Resuming after %s finished rows.", f"{journal.rows:,}")
         flagged = sum(int(block["flagged"].sum()) for block in journal.blocks())
-        blocks = run_blocks(
-            opened.scorer, opened.rows, opened.kept, execution, "Scoring", journal.rows
-        )
+        blocks = _scored_blocks(opened, execution, journal.rows)
         with contextlib.closing(blocks):
             for block in blocks:
                 journal.append(block)

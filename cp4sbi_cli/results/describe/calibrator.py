@@ -31,6 +31,7 @@ def calibrator_document(calibrator: "Calibrator") -> dict[str, Any]:
         "promise": calibrator.promise(),
         "caveats": calibrator.caveats,
         "rows": calibrator.rows,
+        "effective_rows": calibrator.effective_rows,
         "dropped": calibrator.dropped,
         "flagged": calibrator.flagged,
         **recipe_document(calibrator.recipe),
@@ -51,6 +52,8 @@ def calibrator_document(calibrator: "Calibrator") -> dict[str, Any]:
 
 def calibrator_blocks(calibrator: "Calibrator") -> list[Block]:
     rows = count_rows(calibrator.rows, calibrator.dropped, calibrator.flagged)
+    if calibrator.effective_rows:
+        rows += f", weighted to {calibrator.effective_rows:,} effective rows"
     level = nominal(calibrator.alpha)
     made = ": ".join(dict.fromkeys([calibrator.label, calibrator.method]))
     facts = {

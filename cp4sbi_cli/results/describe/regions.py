@@ -48,7 +48,8 @@ def regions_document(regions: RegionArrays, rows: bool = True) -> dict[str, Any]
     }
     if not rows:
         return document
-    document |= {name: regions.get(name) for name in ("flagged", "atypical", "x_p_value")}
+    marks = ("flagged", "atypical", "x_p_value", "distant")
+    document |= {name: regions.get(name) for name in marks if regions.has(name)}
     document["results"] = [
         {
             "target": target.name,

@@ -74,6 +74,7 @@ def scores_blocks(scores: "Scores") -> list[Block]:
     summary = f"{scores.label}: {count_rows(len(scores), scores.dropped, scores.flagged)}"
     if origin.shards > 1 and len(scores.origins) == 1:
         summary += f", shard {origin.shard}/{origin.shards}"
+    summary += ", proposed for one observation" * (origin.near is not None)
     return [
         Facts({"Scores": summary, **recipe_facts(scores.recipe), **caveat_facts(scores.caveats)})
     ]

@@ -80,6 +80,8 @@ def basis(results: Sequence[Result]) -> str:
     first = results[0]
     tested = dict.fromkeys(f"{r.n_test:,}" for r in results if r.n_test)
     parts = [f"{' or '.join(tested)} test rows"] if tested else []
+    if effective := [r.n_effective for r in results if r.n_effective]:
+        parts[0] += f" (worth {min(effective):,} when weighted)"
     if flagged := max(r.n_flagged or 0 for r in results):
         parts[0] += f" ({flagged:,} flagged, which count as covered)"
     if first.n_dropped:

@@ -1,0 +1,1 @@
+"""Calibrating for one observation, on rows whose θ came from a proposal."""
