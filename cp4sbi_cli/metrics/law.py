@@ -35,10 +35,12 @@ class MissLaw:
         The second is the stricter test where the calibrator aims higher: with --confidence,
         small leaves or flagged rows.
         """
-        from scipy.stats import binom
+        # Not scipy.stats, which takes longer to import than a thousand rows take to score.
+        from scipy.special import betainc
 
         tail = self._tail()
-        return np.maximum(tail, binom.sf(np.arange(len(tail)) - 1, self.rows, self.alpha))
+        misses = np.arange(1, len(tail))
+        return np.maximum(tail, np.append(1, betainc(misses, self.rows - misses + 1, self.alpha)))
 
     def band(self) -> tuple[float, float]:
         """The range in which the measured coverage falls, at least 95% of the time."""
@@ -55,13 +57,16 @@ class MissLaw:
         return np.minimum(np.cumsum(parts[0][::-1])[::-1], 1.0)
 
     def _pmf(self, leaf: Leaf, m: int) -> Array:
-        from scipy.stats import betabinom, binom
+        from scipy.special import betaln
 
+        misses = np.arange(m + 1)
+        ways = -np.log(m + 1) - betaln(misses + 1, m - misses + 1)
         if not leaf.size:
-            return binom.pmf(np.arange(m + 1), m, self.alpha)
+            return np.exp(ways + misses * np.log(self.alpha) + (m - misses) * np.log1p(-self.alpha))
         # A rule without a rank estimates the same quantile from as many rows.
         rank = (leaf.size + 1) * (1 - self.alpha) if leaf.rank is None else leaf.rank
-        return betabinom.pmf(np.arange(m + 1), m, leaf.size + 1 - rank, rank)
+        above = leaf.size + 1 - rank
+        return np.exp(ways + betaln(misses + above, m - misses + rank) - betaln(above, rank))
 
 
 def _convolve(first: Array, second: Array) -> Array:
