@@ -77,4 +77,8 @@ def fit(rows, bounds=(-np.inf, np.inf), other=None, **options):
 
 
 def observed(rule, rows, draws, i):
-    return Observed(rule, rows.take([i]), draws[i], np.random.default_rng(i))
+    return Observed(rule, rows.take([i]), draws[i])
+
+
+def ordered(draws):
+    return np.sort(draws.swapaxes(1, 2))

@@ -157,8 +157,8 @@ def _halves(values: Array, rows: Scored) -> list[Array]:
 
 def _similarity(columns: Array, landmarks: Array) -> Array:
     landmarks = landmarks.astype(np.float64)
-    squares = (columns**2).sum(axis=1)[:, None] + (landmarks**2).sum(axis=1)
-    distances = (squares - 2 * columns @ landmarks.T) / max(columns.shape[1], 1)
+    squares = (columns**2).sum(axis=-1, keepdims=True) + (landmarks**2).sum(axis=1)
+    distances = (squares - 2 * columns @ landmarks.T) / max(columns.shape[-1], 1)
     return np.exp(-distances / (2 * _LENGTH**2))
 
 

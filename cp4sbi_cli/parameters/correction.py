@@ -95,7 +95,10 @@ class Correction:
 
     def frame(self, rows: Marginals) -> Frame:
         functions = _flat(*self.design(rows)) - self.centre
-        shift, log_scale = self.typical[:, None] + functions @ self.weights
+        # Row by row, as in the design.
+        shift, log_scale = (
+            self.typical[:, None] + (functions[:, None] @ self.weights[:, None])[:, :, 0]
+        )
         frame = _pooled_frame(rows, self.design, self.typical_log_spread, self.pooling)
         return replace(frame, shift=shift, scale=np.exp(_bounded(log_scale, self.typical[1])))
 

@@ -50,8 +50,10 @@ class Design:
         linear = _with_overall((_plain_columns(rows) - self.centre) / self.unit, rows)
         even = self.normalising(linear)
         powers = [linear.clip(-5, 5), 0.5 * even, 0.6 * even**2, 0.1 * even**2 * even]
-        posterior, x = _halves(even, rows)
-        return np.stack(powers, axis=-1), np.hstack([self.on_posterior(posterior), self.on_x(x)])
+        # A product for each row, so that its last bits do not depend on the other rows.
+        posterior, x = (half[:, None] for half in _halves(even, rows))
+        kernels = np.hstack([self.on_posterior(posterior)[:, 0], self.on_x(x)[:, 0]])
+        return np.stack(powers, axis=-1), kernels
 
 
 def _plain_columns(rows: Marginals) -> Array:

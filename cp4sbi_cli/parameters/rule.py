@@ -95,10 +95,8 @@ class ParameterRule:
             return np.full((*rows.theta.shape, 2), np.nan)
         sd = np.sqrt(beyond * (1 - beyond / (n + 1)))
         steps = np.clip([beyond - np.ceil(2 * sd), beyond + np.ceil(2 * sd)], 1, n).astype(int)
-        outer, inner = (
-            self._values(rows, self._together(step) if simultaneous else self._apart(step))
-            for step in steps
-        )
+        around = [self._together(step) if simultaneous else self._apart(step) for step in steps]
+        outer, inner = np.split(self._values(rows, np.hstack(around)), 2, axis=2)
         errors = np.abs(outer - inner) * sd / (steps[1] - steps[0])
         if not simultaneous or self.correction is None:
             return errors

@@ -52,15 +52,18 @@ class Transport:
         return mass_below(np.column_stack([np.interp(v, known, _GRID) for v, known in pairs]))
 
     def values(self, frame: Frame, bounds: Array, ordered: Array, levels: Array) -> Array:
-        """(k, m) levels → values, for the one row of `frame`, whose sorted draws are (k, S)."""
+        """(k, m) levels → (N, k, m) values, for the rows whose sorted draws are (N, k, S)."""
         pairs = zip(normal_score(levels), self.quantiles, strict=True)
         stretched = np.array([np.interp(z, _GRID, known) for z, known in pairs]) / _EDGE
-        low, high = (limit.T / _EDGE for limit in _limits(frame, bounds))
-        z = frame.z(_EDGE * (np.logaddexp(stretched, low) - np.logaddexp(0, stretched - high)))[0]
+        if np.isfinite(bounds).any():
+            low, high = (limit[..., None] / _EDGE for limit in _limits(frame, bounds))
+            stretched = np.logaddexp(stretched, low) - np.logaddexp(0, stretched - high)
+        z, count = frame.z(_EDGE * stretched), ordered.shape[2]
+        values = frame.curves.at(z)
         # Between the knots a rough marginal may have gaps, which the draws themselves show.
-        ranks = (mass_below(z) * ordered.shape[1]).astype(int).clip(max=ordered.shape[1] - 1)
-        own = frame.rough.T & (np.abs(z) < KNOTS[-1])
-        values = np.where(own, np.take_along_axis(ordered, ranks, 1), frame.curves.at(z[None])[0])
+        own = np.nonzero(frame.rough[..., None] & (np.abs(z) < KNOTS[-1]))
+        ranks = (mass_below(z[own]) * count).astype(int).clip(max=count - 1)
+        values[own] = ordered[own[0], own[1], ranks]
         return values.clip(bounds[:, :1], bounds[:, 1:])
 
 

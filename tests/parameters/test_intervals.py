@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from marginal_kit import Problem, TwoModes, fit, marginals, observed
+from marginal_kit import Problem, TwoModes, fit, marginals, ordered
 from scipy import stats
 
+from cp4sbi_cli.parameters.checks import end_noise, parts_of, separate_modes
 from cp4sbi_cli.parameters.correction import frame_of
 from cp4sbi_cli.parameters.rule import ParameterRule
 
@@ -90,7 +91,7 @@ def test_a_biased_posterior_half_as_wide_gets_the_true_interval_in_twenty_dimens
     assert rule.raw_coverage.mean() == pytest.approx(raw, abs=0.01)
     at_once = problem.coverage(rule, rows, simultaneous=True).prod(axis=1)
     assert at_once.mean() == pytest.approx(0.9, abs=0.03)
-    assert not observed(rule, rows, draws, 0).separate_modes().any()
+    assert not separate_modes(rule, rows, ordered(draws))[0].any()
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,8 @@ def test_the_stated_noise_and_error_are_the_real_ones():
     problem = Problem(noise=stats.t(4), width=0.7, draws=1000)
     rule, (rows, draws) = fit(problem.rows(250, 0)), problem.sample(60, 1)
     ends = rule.intervals(rows, 0.1) - 3 * rows.features[:, :1, None]
-    stated = [observed(rule, rows, draws, i).noise(0.1, False) for i in range(30)]
+    parts = parts_of(rows, ordered(draws), np.random.default_rng(0).spawn(len(rows)))
+    stated = end_noise(rule, parts, 0.1, False)
     assert np.mean(stated) == pytest.approx(ends.std(axis=0).mean(), rel=0.35)
 
     problem = Problem(draws=100)
@@ -169,4 +171,4 @@ def test_a_rule_is_the_same_after_storing():
 def test_separate_modes_are_noticed(noise, separate):
     rows, draws = Problem(noise=noise, draws=1000).sample(40, 0)
     rule = fit(rows)
-    assert {bool(observed(rule, rows, draws, i).separate_modes()) for i in range(40)} == {separate}
+    assert set(separate_modes(rule, rows, ordered(draws))[:, 0]) == {separate}

@@ -65,7 +65,7 @@ def test_a_fixed_parameter_keeps_its_value():
     rows = marginals(np.full((400, 1), 0.3), np.full((400, 50, 1), 0.3), x)
     rule = fit(rows)
     assert (rule.intervals(rows, 0.1) == 0.3).all()
-    seen = Observed(rule, rows.take([0]), np.full((50, 1), 0.3), rng)
+    seen = Observed(rule, rows.take([0]), np.full((50, 1), 0.3))
     assert (seen.calibrated(np.full((500, 1), 0.3), rng) == 0.3).all()
     assert np.isfinite(seen.densities()[1]).all()
 
@@ -90,7 +90,7 @@ def test_a_heavy_tail_leaves_the_peak_of_a_density_resolved():
     rng = np.random.default_rng(0)
     draws = rng.standard_cauchy((60, 1000, 1))
     rows = marginals(rng.standard_cauchy((60, 1)), draws, np.zeros((60, 1)))
-    _, _, raw = Observed(fit(rows), rows.take([0]), draws[0], rng).densities()
+    _, _, raw = Observed(fit(rows), rows.take([0]), draws[0]).densities()
     assert raw.max() == pytest.approx(1 / np.pi, rel=0.25)
 
 

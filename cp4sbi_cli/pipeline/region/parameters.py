@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array, Arrays, nest
 from cp4sbi_cli.errors import log
 from cp4sbi_cli.methods.quantile import rows_needed
+from cp4sbi_cli.parameters.checks import end_noise, parts_of, separate_modes
 from cp4sbi_cli.parameters.marginals import GROUP, Marginals, quantiles_of
 from cp4sbi_cli.parameters.observed import BINS, Observed
 from cp4sbi_cli.parameters.rule import ParameterRule
-from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer, join_blocks
+from cp4sbi_cli.pipeline.rows.scorer import Row, Scorer
 from cp4sbi_cli.posteriors.drawing import row_rng
 from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.scores.targets import JOINT
@@ -47,48 +49,62 @@ class ParameterTask:
         return cls(scorer, rule, tuple(alphas), simultaneous, draws or 0, figures)
 
     def __call__(self, rows: list[Row], summary: Arrays) -> Arrays:
-        # Row by row, so that the last bits do not depend on how the rows are divided.
         table = Marginals.of(summary, self.scorer.recipe)
-        each = (self._row(row, table.take(slice(i, i + 1))) for i, row in enumerate(rows))
-        return nest(GROUP, join_blocks([{k: a[None] for k, a in one.items()} for one in each]))
+        arrays, drawn = {"median": self.rule.medians(table)}, ~table.flagged
+        for alpha, prefix in self._prefixes.items():
+            ends = self.rule.intervals(table, alpha, self.simultaneous)
+            arrays[f"{prefix}interval"] = ends
+            arrays[f"{prefix}error"] = self.rule.errors(table, alpha, self.simultaneous)
+            if not np.isnan(theta := table.theta).all():
+                arrays[f"{prefix}covered"] = (ends[..., 0] <= theta) & (theta <= ends[..., 1])
+        arrays |= self._blank(len(rows))
+        if drawn.any():
+            for name, values in self._of_draws([*compress(rows, drawn)], table.take(drawn)).items():
+                arrays[name][drawn] = values
+        return nest(GROUP, arrays)
 
-    def _row(self, row: Row, table: Marginals) -> Arrays:
-        recipe, k, seen = self.scorer.recipe, len(self.rule.names), None
-        if not row.drawn.flagged:
-            draws = recipe.target(JOINT).values(row.drawn.theta, recipe.names)
-            rng, before = row_rng(recipe.seed, row.x, "parameters"), None
-            if row.raw and len(given := row.raw.row.drawn.theta):
-                before = recipe.target(JOINT).values(given, recipe.names)
-            seen = Observed(self.rule, table, draws, rng, before)
-        arrays = {
-            "median": self.rule.medians(table)[0],
-            "raw_median": _raw(seen, k, [0.5])[:, 0],
-            "separate_modes": seen.separate_modes() if seen else np.zeros(k, bool),
-        }
-        for alpha in self.alphas:
-            level = self._level(table, seen, alpha)
-            arrays |= level if alpha == self.alphas[0] else nest(f"alpha={alpha!r}", level)
+    @property
+    def _prefixes(self) -> dict[float, str]:
+        return {alpha: f"alpha={alpha!r}/" * (alpha != self.alphas[0]) for alpha in self.alphas}
+
+    def _blank(self, n: int) -> Arrays:
+        """What comes from the draws, as it is for flagged rows."""
+        k, levels = len(self.rule.names), self._prefixes.values()
+        shapes: dict[str, tuple[int, ...]] = {"raw_median": (k,)}
+        shapes |= {f"{prefix}raw_interval": (k, 2) for prefix in levels}
         if self.figures:
-            unknown = (np.full((k, size), np.nan) for size in (BINS + 1, BINS, BINS))
-            names = ("edges", "density", "raw_density")
-            arrays |= dict(zip(names, seen.densities() if seen else unknown, strict=True))
+            shapes |= {"edges": (k, BINS + 1), "density": (k, BINS), "raw_density": (k, BINS)}
         if self.draws:
-            arrays["draws"] = self._draws(row, seen) if seen else np.full((self.draws, k), np.nan)
+            shapes["draws"] = self.draws, k
+        arrays = {name: np.full((n, *shape), np.nan) for name, shape in shapes.items()}
+        arrays |= {f"{prefix}noise": np.zeros((n, k)) for prefix in levels}
+        return arrays | {"separate_modes": np.zeros((n, k), bool)}
+
+    def _of_draws(self, rows: list[Row], table: Marginals) -> Arrays:
+        """For unflagged rows."""
+        rule, seed = self.rule, self.scorer.recipe.seed
+        seen = [self._observed(row, table.take(slice(i, i + 1))) for i, row in enumerate(rows)]
+        ordered = np.array([one.ordered for one in seen])
+        parts = parts_of(table, ordered, [row_rng(seed, row.x, "parameters") for row in rows])
+        arrays = {"raw_median": _raw(seen, [0.5])[..., 0]}
+        arrays["separate_modes"] = separate_modes(rule, table, ordered)
+        for alpha, prefix in self._prefixes.items():
+            arrays[f"{prefix}noise"] = end_noise(rule, parts, alpha, self.simultaneous)
+            if table.draws >= rows_needed(alpha / 2):
+                arrays[f"{prefix}raw_interval"] = _raw(seen, [alpha / 2, 1 - alpha / 2])
+        if self.figures:
+            densities = map(np.array, zip(*(one.densities() for one in seen), strict=True))
+            arrays |= dict(zip(("edges", "density", "raw_density"), densities, strict=True))
+        if self.draws:
+            arrays["draws"] = np.array([*map(self._draws, rows, seen)])
         return arrays
 
-    def _level(self, table: Marginals, seen: Observed | None, alpha: float) -> Arrays:
-        k, theta = len(self.rule.names), table.theta[0]
-        interval = self.rule.intervals(table, alpha, self.simultaneous)[0]
-        enough = table.draws >= rows_needed(alpha / 2)
-        arrays = {
-            "interval": interval,
-            "raw_interval": _raw(seen if enough else None, k, [alpha / 2, 1 - alpha / 2]),
-            "noise": seen.noise(alpha, self.simultaneous) if seen else np.zeros(k),
-            "error": self.rule.errors(table, alpha, self.simultaneous)[0],
-        }
-        if not np.isnan(theta).all():
-            arrays["covered"] = (interval[:, 0] <= theta) & (theta <= interval[:, 1])
-        return arrays
+    def _observed(self, row: Row, table: Marginals) -> Observed:
+        joint, names = self.scorer.recipe.target(JOINT), self.scorer.recipe.names
+        before = None
+        if row.raw and len(given := row.raw.row.drawn.theta):
+            before = joint.values(given, names)
+        return Observed(self.rule, table, joint.values(row.drawn.theta, names), before)
 
     def _draws(self, row: Row, seen: Observed) -> Array:
         """(N, k) in random order; one that left the prior's support comes last."""
@@ -103,8 +119,8 @@ class ParameterTask:
         return moved[np.argsort(outside, kind="stable")[: self.draws]]
 
 
-def _raw(seen: Observed | None, k: int, levels: list[float]) -> Array:
-    return quantiles_of(seen.raw, np.array(levels)) if seen else np.full((k, len(levels)), np.nan)
+def _raw(seen: list[Observed], levels: list[float]) -> Array:
+    return np.array([quantiles_of(one.raw, np.array(levels)) for one in seen])
 
 
 def _check_draws(draws: int, k: int, scorer: Scorer) -> None:
