@@ -12,6 +12,7 @@ from kit import Gaussian, cli, write_h5
 from scipy import stats
 
 import cp4sbi_cli as cp
+from cp4sbi_cli.errors import log
 from cp4sbi_cli.repairs import learning
 
 ONE = cp.Execution(workers=1)
@@ -119,6 +120,18 @@ def test_repaired_draws_are_distinct_or_the_row_keeps_its_shape(ring):
         kept = cp.score(Ring().simulate(20, 3), Ring(), repair=ring[0]).table()
     plain = cp.score(Ring().simulate(20, 3), Ring()).table()
     np.testing.assert_allclose(kept.score, plain.score, atol=0.5)
+
+
+def test_an_observation_that_kept_its_shape_is_marked(ring, tmp_path):
+    ring[1].save(calibrator := tmp_path / "calibrator.h5")
+    said, seen = [], {"x": [[0.5], [1.0]]}
+    with mock.patch.object(log, "warning", lambda text, *values: said.append(text % values)):
+        reshaped = cp.region(calibrator, seen, Ring(), volume=False)
+        assert not reshaped.get("kept_shape").any() and not said
+        with mock.patch("cp4sbi_cli.posteriors.repaired.FEWEST_EFFECTIVE", 10**6):
+            kept = cp.region(calibrator, seen, Ring(), volume=False, output=tmp_path / "r.h5")
+    assert kept.get("kept_shape").all()
+    assert any("0, 1: the repair could not reshape" in line for line in said)
 
 
 def test_stored_draws_are_reshaped_and_gain_a_density():

@@ -14,6 +14,13 @@ def warn_of(regions: Regions) -> None:
         "the posterior has almost no mass inside the prior, so the region is the prior's whole "
         "support.",
     )
+    if regions.has("kept_shape"):
+        _warn(
+            regions.get("kept_shape"),
+            "the repair could not reshape the posterior, as too few of its draws fit the learned "
+            "likelihood (kept_shape). The guarantee stands, but the region lacks the repair's "
+            "gain. Check that the simulator can give such an x.",
+        )
     flagged, draws_only = regions.get("flagged"), _anywhere(regions, "draws_only")
     everything = _anywhere(regions, "cutoff", np.inf)
     _warn(

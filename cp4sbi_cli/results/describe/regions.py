@@ -48,7 +48,7 @@ def regions_document(regions: RegionArrays, rows: bool = True) -> dict[str, Any]
     }
     if not rows:
         return document
-    marks = ("flagged", "atypical", "x_p_value", "distant")
+    marks = ("flagged", "atypical", "x_p_value", "distant", "kept_shape")
     document |= {name: regions.get(name) for name in marks if regions.has(name)}
     document["results"] = [
         {
