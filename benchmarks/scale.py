@@ -3,16 +3,14 @@
 It takes about ten minutes and 9 GB of temporary files.
 """
 
-import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from cases import DRAWS, machine, print_table, seconds, trained
+from processes import cp4sbi
 from scipy.stats import gaussian_kde
-from speed import MEASURE, python
 from threadpoolctl import threadpool_limits
 
 from cp4sbi_cli.arrays import Arrays
@@ -28,11 +26,9 @@ BLOCK = 500
 
 
 def run(label: str, rows: int, *args: object) -> list[str]:
-    command = (sys.executable, "-m", "cp4sbi_cli", *args, "--force", "--quiet")
-    elapsed, peak = python(MEASURE, *command, environment=dict(os.environ))
-    megabytes = peak / 1e6 * (1 if sys.platform == "darwin" else 1024)
-    per_row = f"{1e3 * elapsed / rows:.3f}"
-    return [label, f"{rows:,}", f"{elapsed:.1f} s", per_row, f"{megabytes:.0f} MB"]
+    cost = cp4sbi(*args)
+    per_row = f"{1e3 * cost.seconds / rows:.3f}"
+    return [label, f"{rows:,}", f"{cost.seconds:.1f} s", per_row, f"{cost.megabytes:.0f} MB"]
 
 
 def stored(rows: int, draws: int, x_shape: tuple[int, ...]) -> Iterator[Arrays]:
@@ -61,6 +57,9 @@ def growth(folder: Path) -> Iterator[list[str]]:
         label = f"`score --score symmetric`, {sims.stat().st_size / 1e9:.1f} GB of {what}"
         options = ("--score", "symmetric", "--draws", draws // 2, "-o", scores)
         yield run(label, rows, "score", sims, *options)
+        yield run(
+            "the same, `--shard 7/20`", rows // 20, "score", sims, *options, "--shard", "7/20"
+        )
 
 
 def kde_row(dim: int) -> list[str]:

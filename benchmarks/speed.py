@@ -3,60 +3,29 @@
 sbi's side leaves out its start-up, and is timed on a subset of the rows and scaled.
 """
 
-import compileall
 import os
-import subprocess
-import sys
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 from cases import DRAWS, machine, print_table, sbi_batched, sbi_loop, trained
+from processes import cp4sbi, python
 
-import cp4sbi_cli
 from cp4sbi_cli.bench.simulations import simulate, write_simulations
 from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.pipeline.pack import pack
 from cp4sbi_cli.storage.store import read_stored
 
-ROWS, SBI_BATCHED_ROWS, SBI_LOOP_ROWS = 2_000, 50, 10
+ROWS, SBI_BATCHED_ROWS, SBI_LOOP_ROWS = 2_000, 20, 10
 CORES = (1, 2)
 BENCHMARKED = ("two_moons", "gaussian_linear")
 
-# A child's peak memory starts from its parent's, so the parent must be small.
-MEASURE = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 MULTIPLY = """
 import timeit, numpy
 a = numpy.ones((1024, 1024), numpy.float32)
 print(1024**3 / min(timeit.repeat(lambda: a @ a, number=1, repeat=20)))
 """
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    megabytes: float  # of the largest process
-
-
-def python(script: str, *args: object, environment: dict[str, str]) -> list[float]:
-    """The numbers that a script prints."""
-    command = [sys.executable, "-c", script, *map(str, args)]
-    return [float(word) for word in subprocess.check_output(command, env=environment).split()]
-
-
-def cp4sbi(*args: object, **variables: str) -> Cost:
-    """The best of three runs of the command, from start to exit."""
-    command = (sys.executable, "-m", "cp4sbi_cli", *args)
-    runs = [python(MEASURE, *command, environment=os.environ | variables) for _ in range(3)]
-    seconds, peak = min(runs)
-    return Cost(seconds, peak / 1e6 * (1 if sys.platform == "darwin" else 1024))
 
 
 def arithmetic_limit(packed: Path) -> float:
@@ -80,46 +49,38 @@ def measure(task_name: str, folder: Path) -> dict[str, str]:
     sims, packed, scores = (folder / name for name in ("sims.h5", "posterior.h5", "scores.h5"))
     write_simulations(sims, task, rows, seed=1, force=True)
     pack(posterior, packed, force=True)
-    score = ("score", sims, "--posterior", packed, "--draws", DRAWS, "-o", scores, "--force", "-q")
+    score = ("score", sims, "--posterior", packed, "--draws", DRAWS, "-o", scores)
     limit = arithmetic_limit(packed)
 
     column = {"arithmetic limit, per core": f"{limit:.2f} s"}
-    batched, loop = (np.inf, 0), np.inf
+    batched, loop, ours = (np.inf, 0), np.inf, {}
     for cores in CORES:
         on = f"{cores} core{'s' * (cores > 1)}"
         torch.set_num_threads(cores)
         # Allowed more cores, sbi may still do best on fewer.
         batched = min(batched, sbi_batched(posterior, rows["x"][:SBI_BATCHED_ROWS]))
         loop = min(loop, ROWS * sbi_loop(posterior, rows["x"][:SBI_LOOP_ROWS]))
-        ours = cp4sbi(*score, "--workers", cores)
+        ours[cores] = cost = cp4sbi(*score, "--workers", cores, repeats=3)
         column |= {
             f"{on}: sbi, row by row": f"{loop:.0f} s",
-            f"{on}: sbi, batched": f"{ROWS * batched[0]:.1f} s (batches of {batched[1]})",
-            f"{on}: `cp4sbi score`": f"{ours.seconds:.2f} s, {ours.megabytes:.0f} MB",
-            f"{on}: speed-up over batched sbi": f"**{ROWS * batched[0] / ours.seconds:.1f}×**",
-            f"{on}: share of the limit": f"{limit / cores / ours.seconds:.0%}",
+            f"{on}: sbi, batched": f"{ROWS * batched[0]:.0f} s (batches of {batched[1]})",
+            f"{on}: `cp4sbi score`": f"{cost.seconds:.2f} s, {cost.megabytes:.0f} MB",
+            f"{on}: speed-up over batched sbi": f"**{ROWS * batched[0] / cost.seconds:.1f}×**",
         }
-        if cores == 1:
-            plain = cp4sbi(*score, "--workers", 1, CP4SBI_ENGINE="numpy").seconds
-            column[f"{on}: without the compiled kernel"] = (
-                f"{plain:.2f} s, {ROWS * batched[0] / plain:.1f}×"
-            )
-    calibrate = ("calibrate", scores, "-o", folder / "calibrator.h5", "--force", "-q")
-    for method in ("auto", "locart"):
-        cost = cp4sbi(*calibrate, "--method", method)
-        column[f"`cp4sbi calibrate --method {method}`"] = f"{cost.seconds:.2f} s"
-    return column
+    plain = cp4sbi(*score, "--workers", 2, CP4SBI_ENGINE="numpy").seconds
+    return column | {
+        "2 cores: without the compiled kernel": f"{plain:.1f} s, {ROWS * batched[0] / plain:.1f}×",
+        "2 cores against 1": f"{ours[1].seconds / ours[2].seconds:.2f}×",
+    }
 
 
 def main() -> None:
-    # As pip leaves an installed package; a checkout may have no bytecode.
-    compileall.compile_dir(Path(cp4sbi_cli.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         columns = [measure(name, Path(folder)) for name in BENCHMARKED]
     headings = [f"{name} (d = {len(TASKS[name].names)})" for name in BENCHMARKED]
     rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
     print_table([f"{ROWS:,} rows × {DRAWS:,} draws, default MAF", *headings], rows)
-    print(f"\n`cp4sbi --help` takes {cp4sbi('--help').seconds:.2f} s.")
+    print(f"\n`cp4sbi --help` takes {cp4sbi('--help', repeats=3).seconds:.2f} s.")
     print(f"sbi is timed on {SBI_BATCHED_ROWS} rows batched and {SBI_LOOP_ROWS} one by one.")
     print(machine())
 
