@@ -20,7 +20,7 @@ def simulate(dim, n=200, scale=1.0, offset=0.0, x_shape=(3,)):
 
 
 def sbi_posterior(model="maf", dim=2, prior=None, data=None, **options):
-    """An NPE posterior with random weights, and its x.
+    """An NPE posterior with random weights, and its x. `model` is a name, or builds from θ and x.
 
     sbi starts many layers at or near the identity, where a mistake in them would not show.
     """
@@ -28,7 +28,7 @@ def sbi_posterior(model="maf", dim=2, prior=None, data=None, **options):
     theta, x = data or simulate(dim)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        estimator = posterior_nn(model, **options)(theta, x)
+        estimator = (model if callable(model) else posterior_nn(model, **options))(theta, x)
         with torch.no_grad():
             for weight in estimator.parameters():
                 weight += torch.randn_like(weight) * min(

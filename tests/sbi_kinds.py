@@ -148,6 +148,7 @@ _MAKERS = {
     "mdn-embedded": lambda: npe("mdn", embedding_net=FCEmbedding(2, 3)),
     "made": lambda: npe("made", embedding_net=Counting()),
     "zuko": lambda: npe("zuko_maf", embedding_net=Counting()),
+    "zuko-nsf": lambda: npe("zuko_nsf"),
     "zuko-circular": lambda: npe("zuko_ncsf"),
     "zuko-bounded": lambda: npe("zuko_maf", z_score_theta="transform_to_unconstrained", x_dist=BOX),
     "mdn-bounded": lambda: npe("mdn", z_score_theta="transform_to_unconstrained", x_dist=BOX),

@@ -23,8 +23,10 @@ class Embedding:
 def build_embedding(settings: dict[str, Any], arrays: Arrays, live: Any, device: str) -> Embedding:
     """The embedding that sbi.reading.embedding described."""
     if "layers" in settings:
-        return Embedding(build_layers(settings["layers"], arrays), "linear" in settings["layers"])
-    return Embedding(_in_torch(live, device), learned=True)
+        network, learned = build_layers(settings["layers"], arrays), "linear" in settings["layers"]
+    else:
+        network, learned = _in_torch(live, device), True
+    return Embedding(network, settings.get("learned", learned))
 
 
 def _in_torch(module: Any, device: str) -> Layer:

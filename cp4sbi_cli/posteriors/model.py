@@ -49,10 +49,10 @@ class Model:
         )
 
     def info(self) -> PosteriorInfo:
-        recipe = self.recipe
-        defining = [recipe.kind, recipe.settings, self.prior.families if self.prior else None]
+        recipe, known = self.recipe, replace(self, recipe=self.recipe.in_version_1())
+        defining = [recipe.kind, known.recipe.settings, self.prior.families if self.prior else None]
         # Probe values are computed, so their last bits depend on the processor.
-        arrays = {name: array for name, array in self.arrays.items() if "/probes/" not in name}
+        arrays = {name: array for name, array in known.arrays.items() if "/probes/" not in name}
         listed = fingerprint(arrays, defining)
         moments = None
         if recipe.builder == "tuned":

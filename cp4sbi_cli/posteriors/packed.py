@@ -45,7 +45,8 @@ def write_packed(model: Model, output: PathLike, force: bool) -> None:
     if model.live is not None:
         arrays["pickle"] = np.frombuffer(pickles.to_bytes(model.live), np.uint8)
     provenance = Provenance(inputs={"posterior": info.fingerprint})
-    header = Header("posterior", settings, provenance, format_version=1)
+    version = 1 if recipe.in_version_1().settings == recipe.settings else 2
+    header = Header("posterior", settings, provenance, format_version=version)
     write_stored(output, header, arrays, force)
 
 

@@ -25,6 +25,12 @@ _FIELDS = "sbi.neural_nets.net_builders.vector_field_nets"
 
 # From 0.23.3 at the latest.
 OneDimPriorWrapper = _find("sbi.utils.user_input_checks_utils:OneDimPriorWrapper")
+UnconditionalDistribution = _find("zuko.flows:UnconditionalDistribution")
+UnconditionalTransform = _find("zuko.flows:UnconditionalTransform")
+# zuko moves these between modules.
+LazyComposedTransform = _find(
+    "zuko.lazy:LazyComposedTransform", "zuko.flows.core:LazyComposedTransform"
+)
 # From 0.25.
 FieldPosterior = _find(f"{_POSTERIORS}:VectorFieldPosterior", f"{_POSTERIORS}:ScorePosterior")
 VectorFieldMLP = _find(f"{_FIELDS}:VectorFieldMLP")
@@ -44,4 +50,5 @@ FlowMatching = _find(
     f"{_ESTIMATORS}.flowmatching_estimator:FlowMatchingEstimator",
 )
 StandardizingTransform = _find("sbi.utils.sbiutils:StandardizingTransform")
+ZukoStandardizingTransform = _find("sbi.utils.sbiutils:ZukoStandardizingTransform")
 LinkedFlow = _find("sbi.samplers.vi.vi_utils:TransformedConditionalZukoFlow")

@@ -9,6 +9,10 @@ from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.posteriors.tuned.engine import Runner
 
 
+def _normals(dim: int, n: int, rng: np.random.Generator) -> Array:
+    return rng.standard_normal((dim, n), np.float32)
+
+
 @dataclass(frozen=True)
 class Flow:
     """An invertible map between standardised θ and standard normal noise."""
@@ -18,6 +22,7 @@ class Flow:
     to_noise: Runner
     from_noise: Runner
     log_det: float = 0.0  # the part that is the same at every point
+    noise: Callable[[int, int, np.random.Generator], Array] = _normals
 
     def given(self, embedded: Array) -> "FlowDensity":
         return FlowDensity(self, self.context(embedded))
@@ -35,7 +40,7 @@ class FlowDensity:
     context: Array
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        points = rng.standard_normal((self.flow.dim, n), np.float32)
+        points = self.flow.noise(self.flow.dim, n, rng)
         log_prob = self.flow.from_noise(self.context, points)
         return points, np.add(log_prob, self.flow.log_constant, dtype=float)
 

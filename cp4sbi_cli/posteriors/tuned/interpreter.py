@@ -1,13 +1,15 @@
-"""Carries out a flow's program with NumPy, where there is no compiled kernel."""
+"""Carries out a program with NumPy, where there is no compiled kernel."""
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.posteriors.tuned.program import NO_CONTEXT, Op, Program, Step
-from cp4sbi_cli.posteriors.tuned.spline import softplus, spline
+from cp4sbi_cli.posteriors.tuned.program import GELU_LINEAR, NO_CONTEXT, Op, Program, Step
+from cp4sbi_cli.posteriors.tuned.spline import slope_of, spline
 
 # Enough draws to spread the cost of a NumPy call, few enough for the table to stay in cache.
 _BLOCK = 2048
+
+_INVERSE = (Op.INVERSE_AFFINE, Op.INVERSE_ZUKO_AFFINE, Op.INVERSE_SPLINE, Op.INVERSE_ZUKO_SPLINE)
 
 
 class Interpreter:
@@ -37,21 +39,29 @@ class Interpreter:
         target = table[step.target : step.target + step.targets]
         source = table[step.source : step.source + step.sources]
         constants = self._program.constants[step.constants :]
-        if op <= Op.RELU:
+        if op <= Op.GELU:
             _dense(step, target, source, constants, context)
         elif op == Op.RECTIFY:
             np.maximum(source, 0, out=target)
         elif op == Op.GATE:
             target += source * context[step.context : step.context + step.targets, None]
+        elif op == Op.NORMALISE:
+            target *= constants[: step.targets, None]
+            target += source
+            target += context[step.context : step.context + step.targets, None]
+            target -= np.full(step.targets, 1 / step.targets, np.float32) @ target
+            variance = np.einsum("dn,dn->n", target, target) / step.targets
+            target *= 1 / np.sqrt(variance + constants[step.targets])
         elif op == Op.GAUSSIAN:
             log_prob -= 0.5 * np.einsum("dn,dn->n", target, target)
-        elif op <= Op.INVERSE_AFFINE:
-            scale, shift = softplus(source[::2]) + constants[0], source[1::2]
-            target[:] = target * scale + shift if op == Op.AFFINE else (target - shift) / scale
+        elif op < Op.SPLINE:
+            scale, shift = slope_of(source[::2], op >= Op.ZUKO_AFFINE, constants[0]), source[1::2]
+            target[:] = (target - shift) / scale if op in _INVERSE else target * scale + shift
             log_prob += np.log(scale).sum(axis=0)
         else:
             parameters = source.reshape(step.targets, -1, source.shape[1])
-            target[:], log_slope = spline(target, parameters, constants, op == Op.INVERSE_SPLINE)
+            zuko = op >= Op.ZUKO_SPLINE
+            target[:], log_slope = spline(target, parameters, constants, op in _INVERSE, zuko)
             log_prob += log_slope.sum(axis=0)
 
 
@@ -67,3 +77,20 @@ def _dense(step: Step, target: Array, source: Array, constants: Array, context: 
         np.tanh(target, out=target)
     elif step.op == Op.RELU:
         np.maximum(target, 0, out=target)
+    elif step.op == Op.ELU:
+        np.maximum(target, np.expm1(np.minimum(target, 0)), out=target)
+    elif step.op == Op.SILU:
+        target /= 1 + np.exp(-target)
+    elif step.op == Op.GELU:
+        gelu(target)
+
+
+def gelu(z: Array) -> Array:
+    """The activation of `Op.GELU`, in place."""
+    factor = np.square(z)
+    factor += GELU_LINEAR
+    factor *= z
+    np.tanh(factor, out=factor)
+    factor += 1
+    z *= factor
+    return z

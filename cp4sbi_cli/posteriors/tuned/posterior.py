@@ -13,6 +13,7 @@ from cp4sbi_cli.posteriors.recipe import Recipe
 from cp4sbi_cli.posteriors.tuned.maf import build_maf
 from cp4sbi_cli.posteriors.tuned.mdn import MixtureNetwork
 from cp4sbi_cli.posteriors.tuned.nsf import build_nsf
+from cp4sbi_cli.posteriors.tuned.zuko import ZukoFlow
 
 
 class Standardised(Protocol):
@@ -33,6 +34,7 @@ _ESTIMATORS: dict[str, Callable[[int, dict[str, Any], Arrays], Estimator]] = {
     "maf": build_maf,
     "nsf": build_nsf,
     "mdn": MixtureNetwork,
+    "zuko": ZukoFlow,
 }
 
 
@@ -87,4 +89,4 @@ def build(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> TunedPos
         recipe.dim, settings["estimator"], unnest("estimator", arrays)
     )
     mean, std = (arrays[name].astype(float).reshape(recipe.dim, 1) for name in ("mean", "std"))
-    return TunedPosterior(info, embed, estimator, mean, std, float(np.log(std).sum()))
+    return TunedPosterior(info, embed, estimator, mean, std, float(np.log(np.abs(std)).sum()))

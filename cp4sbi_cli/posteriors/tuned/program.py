@@ -1,4 +1,4 @@
-"""A flow as a flat list of steps, which NumPy and the compiled kernel both carry out.
+"""A network as a flat list of steps, which NumPy and the compiled kernel both carry out.
 
 The steps act on a table with one row per feature and one column per draw, and add to one
 log-density per draw. What depends on x alone is worked out once and passed in as the *context*.
@@ -15,21 +15,35 @@ from cp4sbi_cli.arrays import Array
 
 NO_CONTEXT = -1
 
+# gelu(u) ≈ u/2 · (1 + tanh(a·u + b·u³)), with a and b fitted to the least largest error, 3e-4.
+# For z = ∛b·u that is z·(1 + tanh(z·(z² + a/∛b))) / (2·∛b), which takes fewer operations.
+GELU_SCALE = 0.03470089 ** (1 / 3)
+GELU_LINEAR = 0.80015708 / GELU_SCALE
+
 
 class Op(IntEnum):
     """What a step does to its target rows t, from its source rows s. kernel/kernel.h mirrors it."""
 
-    LINEAR = 0  # t = W s + b + context
-    TANH = 1  # t = tanh(W s + b + context)
-    RELU = 2  # t = max(W s + b + context, 0)
-    RECTIFY = 3  # t = max(s, 0)
-    GATE = 4  # t += context · s
-    GAUSSIAN = 5  # log-density −= |t|² / 2
+    LINEAR = 0  # t = z = W s + b + context
+    TANH = 1  # t = tanh(z)
+    RELU = 2
+    ELU = 3
+    SILU = 4
+    GELU = 5  # t = 2c · gelu(z / c), with c = GELU_SCALE
+    RECTIFY = 6  # t = max(s, 0)
+    GATE = 7  # t += context · s
+    NORMALISE = 8  # t = g · t + s + context, standardised over its rows; the constants are g, ε
+    GAUSSIAN = 9  # log-density −= |t|² / 2
     # The rest also add the log-derivative of the map from θ towards noise, whichever way they go.
-    AFFINE = 6  # t = t · scale + shift; s holds (unconstrained scale, shift) for each t
-    INVERSE_AFFINE = 7
-    SPLINE = 8  # t = spline(t); s holds 3 · bins − 1 parameters for each t
-    INVERSE_SPLINE = 9
+    # nflows and zuko differ in how they make a scale or a slope positive: see spline.slope_of.
+    AFFINE = 10  # t = t · scale + shift; s holds (unconstrained scale, shift) for each t
+    INVERSE_AFFINE = 11
+    ZUKO_AFFINE = 12
+    INVERSE_ZUKO_AFFINE = 13
+    SPLINE = 14  # t = spline(t); s holds 3 · bins − 1 parameters for each t
+    INVERSE_SPLINE = 15
+    ZUKO_SPLINE = 16
+    INVERSE_ZUKO_SPLINE = 17
 
 
 class Step(NamedTuple):

@@ -1,35 +1,43 @@
-"""The monotone rational-quadratic spline of Durkan et al. (2019), as nflows parametrises it."""
+"""The monotone rational-quadratic spline of Durkan et al. (2019), as nflows and zuko have it."""
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
 
 
-def softplus(values: Array) -> Array:
-    """log(1 + eᵛ), several times faster than np.logaddexp."""
-    return np.maximum(values, 0) + np.log1p(np.exp(-np.abs(values)))
+def slope_of(raw: Array, zuko: bool, constant: float) -> Array:
+    """A positive value. `constant` is its least for nflows, and bounds its logarithm for zuko."""
+    if zuko:
+        return np.exp(_soft_clip(raw, constant))
+    # Several times faster than np.logaddexp.
+    return np.maximum(raw, 0) + np.log1p(np.exp(-np.abs(raw))) + constant
+
+
+def _soft_clip(values: Array, limit: float) -> Array:
+    return values * limit / (limit + np.abs(values))
 
 
 def spline(
-    points: Array, parameters: Array, constants: Array, inverse: bool
+    points: Array, parameters: Array, constants: Array, inverse: bool, zuko: bool
 ) -> tuple[Array, Array]:
     """Map (m, n) points through their own splines, which are the identity outside ±bound.
 
     parameters: (m, 3K − 1, n) unconstrained widths, heights and inner slopes of K bins.
-    constants: the bound, then the least width, height and slope.
+    constants: the bound, the least width and height, and the constant of `slope_of`.
     Returns the mapped points and the log-slope of the forward map at them.
     """
-    bound, least_width, least_height, least_slope = constants[:4]
+    bound, least_width, least_height, limit = constants[:4]
     bins = (parameters.shape[1] + 1) // 3
-    xs = _knots(parameters[:, :bins], bound, least_width)
-    ys = _knots(parameters[:, bins : 2 * bins], bound, least_height)
+    logits = _soft_clip(parameters[:, : 2 * bins], limit / 2) if zuko else parameters
+    xs = _knots(logits[:, :bins], bound, least_width)
+    ys = _knots(logits[:, bins : 2 * bins], bound, least_height)
     found = (points[:, None] >= (ys if inverse else xs)[:, 1:-1]).sum(axis=1)
 
     (x0, x1), (y0, y1) = _around(xs, found), _around(ys, found)
     # The outer knots have no parameter: their slope is 1, to join the identity.
     before, after = _around(parameters, np.minimum(found + 2 * bins - 1, 3 * bins - 2))
-    slope0 = np.where(found == 0, 1, least_slope + softplus(before))
-    slope1 = np.where(found == bins - 1, 1, least_slope + softplus(after))
+    slope0 = np.where(found == 0, 1, slope_of(before, zuko, limit))
+    slope1 = np.where(found == bins - 1, 1, slope_of(after, zuko, limit))
     width, height = x1 - x0, y1 - y0
     secant = height / width
     bend = slope0 + slope1 - 2 * secant

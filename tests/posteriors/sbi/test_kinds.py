@@ -17,7 +17,7 @@ KINDS = {
     **dict.fromkeys(["npse", "npse-vp", "fmpe"], (23, 25)),
     **dict.fromkeys(["npse-ode", "zuko", "made"], (23, NEVER)),
     **dict.fromkeys(["nle-mcmc", "nre-rejection", "npe-mcmc"], (23, NEVER)),
-    "fmpe-sde": (25, 25),
+    **dict.fromkeys(["fmpe-sde", "zuko-nsf"], (25, 25)),
     **dict.fromkeys(["mnpe", "zuko-circular"], (25, NEVER)),
     "vi": (26, NEVER),
 }

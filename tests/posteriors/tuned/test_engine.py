@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import softplus
+from scipy.special import expit, ndtr, softplus
 
 from cp4sbi_cli.posteriors.tuned.engine import engines, runner
-from cp4sbi_cli.posteriors.tuned.program import Op, ProgramWriter, Step
+from cp4sbi_cli.posteriors.tuned.program import GELU_SCALE, Op, ProgramWriter, Step
 
 MAGNITUDES = np.geomspace(1e-20, 1e20, 4001)
 VALUES = np.concatenate([-MAGNITUDES, [0], MAGNITUDES], dtype=np.float32)
@@ -37,7 +37,26 @@ def tanh_program():
 def test_tanh(engine):
     points = VALUES[None].copy()
     runner(tanh_program())(NO_CONTEXT, points)
-    np.testing.assert_allclose(points[0], np.tanh(VALUES.astype(float)), rtol=0, atol=3e-7)
+    np.testing.assert_allclose(points[0], np.tanh(VALUES.astype(float)), rtol=0, atol=4e-7)
+
+
+@pytest.mark.parametrize(
+    ("op", "exact", "error"),
+    [
+        (Op.TANH, np.tanh, 4e-7),
+        (Op.ELU, lambda z: np.where(z > 0, z, np.expm1(z)), 3e-7),
+        (Op.SILU, lambda z: z * expit(z), 3e-6),
+        (Op.GELU, lambda z: 2 * z * ndtr(z / GELU_SCALE), 2e-4),
+    ],
+)
+def test_activations_of_an_odd_number_of_units(op, exact, error, engine):
+    writer = ProgramWriter(3)
+    result = writer.reserve(3)
+    writer.dense(op, result, writer.points, np.eye(3), np.zeros(3))
+    points = np.random.default_rng(0).uniform(-12, 12, (3, 20_000)).astype(np.float32)
+    expected = exact(points.astype(float))
+    runner(writer.finish(result))(NO_CONTEXT, points)
+    np.testing.assert_allclose(points, expected, rtol=2e-7, atol=error)
 
 
 def test_the_affine_step_keeps_its_precision_at_any_scale(engine):

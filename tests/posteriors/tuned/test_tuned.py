@@ -9,7 +9,8 @@ from scipy import stats
 from torch import nn
 
 from cp4sbi_cli.errors import InputError
-from cp4sbi_cli.posteriors.load import load_posterior
+from cp4sbi_cli.posteriors.load import load_posterior, open_model
+from cp4sbi_cli.posteriors.model import RunningModel
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.posteriors.tuned.engine import engines
 
@@ -22,10 +23,10 @@ def on_engines(monkeypatch):
     """Load a posterior once for each engine that runs here; NumPy's comes last."""
 
     def load(posterior):
-        loaded = []
+        model, loaded = open_model(posterior, LoadOptions())[0], []
         for name in engines():
             monkeypatch.setenv("CP4SBI_ENGINE", name)
-            loaded.append(load_posterior(posterior, LoadOptions()))
+            loaded.append(RunningModel(model, LoadOptions()))
         return loaded
 
     return load

@@ -17,6 +17,7 @@ from torch import nn
 from torch.distributions.utils import lazy_property
 
 from cp4sbi_cli.posteriors.model import Model
+from cp4sbi_cli.posteriors.recipe import Recipe
 from cp4sbi_cli.posteriors.sbi.pickles import LIBRARIES
 from cp4sbi_cli.posteriors.sbi.reading.digest import digest
 from cp4sbi_cli.posteriors.sbi.running.potential import is_plain
@@ -35,19 +36,18 @@ _INCIDENTAL = ("PUSH_NULL", "EXTENDED_ARG", "NOP")
 
 def identity(model: Model) -> str | None:
     """None where the model's arrays and settings say all that there is."""
-    potentials = _potentials(model.recipe.builder, model.recipe.settings, model.recipe.live)
+    potentials = _potentials(model.recipe)
     rest = [pair for pair in potentials if not is_plain(*pair)]
     if model.prior and model.prior.live is not None:
         rest.append(model.prior.live)
     return _Hasher()(rest) if rest else None
 
 
-def _potentials(builder: str, settings: dict[str, Any], live: Any) -> Iterator[Any]:
-    if builder == "sbi-potential":
-        yield live
-    elif builder == "ensemble" and live is not None:
-        for member, own in zip(settings["members"], live, strict=True):
-            yield from _potentials(member["builder"], member["settings"], own)
+def _potentials(recipe: Recipe) -> Iterator[Any]:
+    if recipe.builder == "sbi-potential":
+        yield recipe.live
+    for member in recipe.members:
+        yield from _potentials(member)
 
 
 class _Hasher:

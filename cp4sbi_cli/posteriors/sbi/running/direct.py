@@ -18,8 +18,7 @@ from cp4sbi_cli.posteriors.sbi.reading.embedding import accepts_nan
 from cp4sbi_cli.posteriors.sbi.running import overflow, runtime
 from cp4sbi_cli.posteriors.sbi.running.domains import keep_to_domains
 from cp4sbi_cli.posteriors.sbi.running.embed_once import EmbedOnce
-
-_BLOCK = 4096
+from cp4sbi_cli.posteriors.tuned.torch_noise import BLOCK
 
 
 def describe(posterior: Any) -> Recipe | None:
@@ -129,7 +128,7 @@ class EstimatorConditional:
 
 
 def _blocks(theta: Array) -> list[Array]:
-    return [theta[start : start + _BLOCK] for start in range(0, len(theta), _BLOCK)]
+    return [theta[start : start + BLOCK] for start in range(0, len(theta), BLOCK)]
 
 
 def build(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> EstimatorPosterior:

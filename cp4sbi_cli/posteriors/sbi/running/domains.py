@@ -24,11 +24,12 @@ _Test = Callable[[Tensor], Tensor]  # θ (…, d) → (…, d) whether each valu
 def keep_to_domains(estimator: Any) -> None:
     """Make every such part of the estimator give no density where it never draws."""
     for module in estimator.modules():
-        if test := _domain(module):
+        if test := domain(module):
             vars(module)["log_prob"] = partial(_log_prob, module.log_prob, test)
 
 
-def _domain(module: Any) -> _Test | None:
+def domain(module: Any) -> _Test | None:
+    """The test of a module's range; None if that is everything."""
     if type(module) is MixtureDensityEstimator:
         link = getattr(module, "_prior_transform", None)
         return None if link is None else partial(_comes_back, link)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array, Arrays, nest, unnest
+from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.posteriors import kinds
 from cp4sbi_cli.posteriors.drawing import row_rng
@@ -35,9 +35,6 @@ def describe(posterior: Any) -> Recipe | None:
             "The members of this ensemble differ in θ, x or the prior's support. Build it from "
             "posteriors of one problem."
         )
-    arrays: Arrays = {"weights": np.array(weights)}
-    for index, member in enumerate(members):
-        arrays |= nest(str(index), member.arrays)
     lives = [member.live for member in members]
     return Recipe(
         builder="ensemble",
@@ -46,16 +43,11 @@ def describe(posterior: Any) -> Recipe | None:
         density="normalised" if all(m.density == "normalised" for m in members) else "none",
         dim=members[0].dim,
         x_shape=next(iter(shapes), None),
-        settings={"members": [_outline(member) for member in members]},
-        arrays=arrays,
+        arrays={"weights": np.array(weights)},
         live=lives if any(live is not None for live in lives) else None,
         nan_padding=all(member.nan_padding for member in members),
         discrete=members[0].discrete,
-    )
-
-
-def _outline(member: Recipe) -> dict[str, Any]:
-    return {name: getattr(member, name) for name in ("builder", "kind", "density", "settings")}
+    ).with_members(members)
 
 
 @dataclass(frozen=True)
@@ -123,9 +115,7 @@ def build(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> MixtureP
 
 def _members(recipe: Recipe, info: PosteriorInfo, options: LoadOptions) -> list[Posterior]:
     members = []
-    for index, outline in enumerate(recipe.settings["members"]):
-        live = None if recipe.live is None else recipe.live[index]
-        member = replace(recipe, **outline, arrays=unnest(str(index), recipe.arrays), live=live)
+    for member in recipe.members:
         own = replace(info, kind=member.kind, density=member.density)
         members.append(kinds.builder(member.builder)(member, own, options))
     return members

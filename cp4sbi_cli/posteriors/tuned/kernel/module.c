@@ -34,12 +34,15 @@ static int within(int64_t start, int64_t count, int64_t size) {
 static int64_t constants_read(const struct step *step) {
     const int64_t targets = step->targets, sources = step->sources;
     switch (step->op) {
-    case LINEAR: case TANH: case RELU: return targets * (sources + 1);
+    case LINEAR: case TANH: case RELU: case ELU: case SILU: case GELU:
+        return targets * (sources + 1);
     case RECTIFY: return sources == targets ? 0 : -1;
     case GATE: return sources == targets && step->context != NO_CONTEXT ? 0 : -1;
+    case NORMALISE: return sources == targets && step->context != NO_CONTEXT ? targets + 1 : -1;
     case GAUSSIAN: return 0;
-    case AFFINE: case INVERSE_AFFINE: return sources == 2 * targets ? 1 : -1;
-    case SPLINE: case INVERSE_SPLINE:
+    case AFFINE: case INVERSE_AFFINE: case ZUKO_AFFINE: case INVERSE_ZUKO_AFFINE:
+        return sources == 2 * targets ? 1 : -1;
+    case SPLINE: case INVERSE_SPLINE: case ZUKO_SPLINE: case INVERSE_ZUKO_SPLINE:
         return sources >= 5 * targets && (sources + targets) % (3 * targets) == 0 ? 4 : -1;
     default: return -1;
     }

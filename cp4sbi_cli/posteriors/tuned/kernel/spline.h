@@ -5,12 +5,19 @@
  */
 
 /* Turn logits into unnormalised weights, in place, and return their sum. */
-INLINE vec exponentiate(vec *logits, int bins) {
+INLINE vec exponentiate(vec *logits, int bins, int zuko, float limit) {
     vec largest = logits[0], sum = splat(0);
-    for (int k = 1; k < bins; k++) largest = MAX(largest, logits[k * VECTORS]);
-    for (int k = 0; k < bins; k++)
-        sum += logits[k * VECTORS] = exp_of_negative(logits[k * VECTORS] - largest);
+    for (int k = 1; k < bins && !zuko; k++) largest = MAX(largest, logits[k * VECTORS]);
+    for (int k = 0; k < bins; k++) {
+        const vec logit = logits[k * VECTORS];
+        sum += logits[k * VECTORS] =
+            zuko ? exp_of(soft_clip(logit, limit / 2)) : exp_of_negative(logit - largest);
+    }
     return sum;
+}
+
+INLINE vec slope_of(vec raw, int zuko, float constant) {
+    return zuko ? exp_of(soft_clip(raw, constant)) : constant + softplus(raw);
 }
 
 struct bin {
@@ -19,13 +26,13 @@ struct bin {
 
 /* The bin of each point. `parameters` are 3 bins - 1 rows of the table, and are overwritten. */
 INLINE struct bin find_bin(vec point, vec *parameters, int bins, const float *constants,
-                           int inverse) {
-    const float bound = constants[0], least_slope = constants[3];
+                           int inverse, int zuko) {
+    const float bound = constants[0], limit = constants[3];
     const float least_width = 2 * bound * constants[1], least_height = 2 * bound * constants[2];
     vec *widths = parameters, *heights = widths + bins * VECTORS;
     const vec *slopes = heights + bins * VECTORS;
-    const vec x_scale = (2 * bound - least_width * bins) / exponentiate(widths, bins);
-    const vec y_scale = (2 * bound - least_height * bins) / exponentiate(heights, bins);
+    const vec x_scale = (2 * bound - least_width * bins) / exponentiate(widths, bins, zuko, limit);
+    const vec y_scale = (2 * bound - least_height * bins) / exponentiate(heights, bins, zuko, limit);
 
     vec x = splat(-bound), y = x;
     vec width = least_width + x_scale * widths[0], height = least_height + y_scale * heights[0];
@@ -43,14 +50,15 @@ INLINE struct bin find_bin(vec point, vec *parameters, int bins, const float *co
         if (k < bins - 1) bin.slope1 = choose(past, slopes[k * VECTORS], bin.slope1);
     }
     /* The outer knots have no parameter: their slope is 1, to join the identity. */
-    bin.slope0 = choose(past_first, least_slope + softplus(bin.slope0), splat(1));
-    bin.slope1 = choose(past, splat(1), least_slope + softplus(bin.slope1));
+    bin.slope0 = choose(past_first, slope_of(bin.slope0, zuko, limit), splat(1));
+    bin.slope1 = choose(past, splat(1), slope_of(bin.slope1, zuko, limit));
     return bin;
 }
 
 /* Map the point in place, and return the log-slope of the forward map. */
-INLINE vec spline(vec *point, vec *parameters, int bins, const float *constants, int inverse) {
-    const struct bin bin = find_bin(*point, parameters, bins, constants, inverse);
+INLINE vec spline(vec *point, vec *parameters, int bins, const float *constants, int inverse,
+                  int zuko) {
+    const struct bin bin = find_bin(*point, parameters, bins, constants, inverse, zuko);
     const vec secant = bin.height / bin.width, bend = bin.slope0 + bin.slope1 - 2 * secant;
     vec t;
     if (inverse) {

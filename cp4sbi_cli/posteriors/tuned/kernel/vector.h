@@ -37,10 +37,33 @@ INLINE vec power_of_two(vec x) {
 /* e^x for x <= 0. It stops at 2^-60: smaller values matter nowhere, and subnormals are slow. */
 INLINE vec exp_of_negative(vec x) { return power_of_two(MAX(splat(-60), x * LOG2_E)); }
 
-/* The error is absolute, 2e-7, like that of the sums which go in. */
-INLINE vec tanh_of(vec x) {
-    vec doubled = MIN(splat(60), MAX(splat(-60), x * (2 * LOG2_E)));
-    return 1 - 2 / (power_of_two(doubled) + 1);
+/* e^x for |x| <= 80. */
+INLINE vec exp_of(vec x) { return power_of_two(x * LOG2_E); }
+
+/* zuko's way to keep a logit within +-limit. */
+INLINE vec soft_clip(vec x, float limit) { return x * limit / (limit + magnitude(x)); }
+
+#define UNROLLED _Pragma("GCC unroll 8")
+#define EACH(i, n) UNROLLED for (int i = 0; i < (n); i++)
+
+/* tanh of an even number of vectors, in place, by a minimax rational fit. The error is absolute,
+ * 4e-7, like that of the sums which go in.
+ *
+ * Each stage is done for all before the next, so that the processor never waits for a result.
+ * x[i] and x[i + 1] share their division, which would take longer than all the rest.
+ */
+INLINE void tanh_of(vec *x, int n) {
+    static const float over[] = {1519.67951f, 255709.435f, 9756498.f, 72847097.3f};
+    static const float under[] = {417.722243f, 32725.6877f, 589679.715f, 1261983.41f};
+    vec q[2 * VECTORS], above[2 * VECTORS], below[2 * VECTORS];
+    EACH(i, n) x[i] = MIN(splat(8.7f), MAX(splat(-8.7f), x[i]));
+    EACH(i, n) q[i] = x[i] * x[i];
+    EACH(i, n) below[i] = q[i] + under[0];
+    EACH(k, 3) EACH(i, n) below[i] = below[i] * q[i] + under[k + 1];
+    EACH(i, n) above[i] = q[i] + over[0];
+    EACH(k, 3) EACH(i, n) above[i] = above[i] * q[i] + over[k + 1];
+    EACH(i, n) x[i] = x[i] * above[i] * below[i ^ 1];
+    EACH(i, n) x[i] *= 0.0173237283f / (below[i & ~1] * below[i | 1]);
 }
 
 /* log(1 + x) = 2 atanh(x / (2 + x)), by its series, for -1/2 <= x <= 1. */

@@ -47,7 +47,6 @@ def test_altered_networks(change):
         ("nsf", {"use_batch_norm": True, **SMALL}),
         ("maf_rqs", SMALL),
         ("made", {}),
-        ("zuko_maf", SMALL),
     ],
 )
 def test_other_estimators(model, options):
