@@ -1,4 +1,4 @@
-"""Chooses what runs a flow: the compiled kernel if it was built, else NumPy."""
+"""Chooses what runs a program: the compiled kernel if it was built, else NumPy."""
 
 import functools
 import importlib
@@ -11,7 +11,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.posteriors.tuned.interpreter import Interpreter
-from cp4sbi_cli.posteriors.tuned.program import Program
+from cp4sbi_cli.posteriors.tuned.program import Op, Program
 
 # (context, points (d, n), transformed in place) → (n,) log-density; all C-ordered float32.
 Runner: TypeAlias = Callable[[Array, Array], Array]
@@ -22,9 +22,12 @@ _KERNEL = "cp4sbi_cli.posteriors.tuned._kernel"
 def engines() -> tuple[str, ...]:
     """The engines that can run here, fastest first."""
     try:
-        return (*importlib.import_module(_KERNEL).supported(), "numpy")
+        kernel = importlib.import_module(_KERNEL)
     except ImportError:
         return ("numpy",)
+    # A checkout may hold a kernel built from other source, which numbers the steps otherwise.
+    current = getattr(kernel, "OP_COUNT", None) == len(Op)
+    return (*kernel.supported(), "numpy") if current else ("numpy",)
 
 
 def engine() -> str:
@@ -58,4 +61,4 @@ def runner(program: Program) -> Runner:
 @functools.cache
 def _say_slow(built: bool) -> None:
     remedy = "Unset CP4SBI_ENGINE" if built else "Install cp4sbi again with GCC or Clang at hand"
-    log.warning("Flows run on the slower NumPy engine. %s, for the compiled kernel.", remedy)
+    log.warning("Networks run on the slower NumPy engine. %s, for the compiled kernel.", remedy)

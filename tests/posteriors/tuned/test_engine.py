@@ -27,6 +27,12 @@ def test_the_kernel_was_built():
     assert "baseline" in engines(), "its build failed: see pip install --verbose"
 
 
+def test_a_kernel_from_other_source_is_not_used(monkeypatch):
+    kernel = pytest.importorskip("cp4sbi_cli.posteriors.tuned._kernel")
+    monkeypatch.delattr(kernel, "OP_COUNT")
+    assert engines() == ("numpy",)
+
+
 def tanh_program():
     writer = ProgramWriter(1)
     result = writer.reserve(1)

@@ -119,5 +119,7 @@ static struct PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     find_engines();
-    return PyModule_Create(&definition);
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "OP_COUNT", OP_COUNT)) Py_CLEAR(module);
+    return module;
 }
