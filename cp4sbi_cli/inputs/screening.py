@@ -1,7 +1,7 @@
 """One pass over the rows before any work: drop failed simulations, refuse impossible rows."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from cp4sbi_cli.inputs.draw_checks import DrawScan
 from cp4sbi_cli.inputs.names import listed
 from cp4sbi_cli.inputs.precision import FLOAT32_MAX, LARGEST, RoundingCheck, diverged, sizes
 from cp4sbi_cli.inputs.rows import Block, Rows, first_of
+from cp4sbi_cli.inputs.shares import sample_of
 from cp4sbi_cli.inputs.suspicions import SetChecks
 from cp4sbi_cli.posteriors.protocol import Prior
 
@@ -40,12 +41,13 @@ def screen(
     draw_columns: Sequence[int] | None = None,
     network: bool = False,
     known_x: Sequence[float] | None = None,
+    share: range | None = None,
 ) -> Screened:
     """Check every row. Only simulations are dropped: an unusable observation is an error.
 
     `columns` and `draw_columns` are those of θ and of the stored draws that the prior is over,
     in its order. `network` says that the posterior works in float32. `known_x` is a
-    calibration row's.
+    calibration row's. With a `share`, only its rows are kept or dropped, and only its draws read.
     """
     info = rows.info
     modelled = list(columns or ()) if info.has_theta else []
@@ -67,13 +69,42 @@ def screen(
     other = None if known_x is None else np.array(known_x)
     blurred = scan.x_rounding.blurred(~failed, other)
     caveats += _logged(rows, scan.rounding(blurred, ~failed, network))
+    own = np.arange(info.n) if share is None else np.arange(share.start, share.stop)
+    if failed[own].all():
+        raise InputError(
+            f"{info.label}: in rows {own[0]:,}–{own[-1]:,}, which are this shard's, every x is NaN "
+            "or infinite. Remove them, or use fewer shards."
+        )
     if info.n_draws or (info.dim and not info.has_theta):
-        draws = DrawScan(rows, np.flatnonzero(~failed), prior, draw_columns)
+        draws = DrawScan(rows, own[~failed[own]], prior, draw_columns)
         caveats += _logged(rows, draws.caveats(simulations))
         failed |= draws.unfilled
     fine = blurred is not None or bool((scan.x_sizes[~failed] > FLOAT32_MAX).any())
-    kept = np.flatnonzero(~failed).astype(np.int64)
-    return Screened(kept, int(failed.sum()), tuple(caveats), fine and info.x_dtype == "float64")
+    kept = own[~failed[own]].astype(np.int64)
+    return Screened(kept, len(own) - len(kept), tuple(caveats), fine and info.x_dtype == "float64")
+
+
+def screen_share(rows: Rows, share: range | None, screening: Callable[..., Screened]) -> Screened:
+    """`screening` is `screen` with its options. Large θ and x are checked in the share alone."""
+    info, width = rows.info, math.prod(rows.info.x_shape)
+    sample = sample_of(info.n, width + (info.dim or 0))
+    if share is None or len(sample) == 1:
+        return screening(rows, share=share)
+    own = screening(rows.window(share))
+    where = f"In rows {share[0]:,}–{share[-1]:,}, numbered from 0: "
+    caveats = tuple(text if text in info.caveats else where + text for text in own.caveats)
+    # It is a part of the recipe, so every shard must find it from the same rows.
+    fine = info.x_dtype == "float64" and _needs_float64(
+        np.vstack([rows.read(np.array(run), draws=False).x.reshape(-1, width) for run in sample])
+    )
+    return Screened(own.kept + share.start, own.dropped, caveats, fine)
+
+
+def _needs_float64(x: Array) -> bool:
+    """(B, m), of which some rows may have failed."""
+    usable, check = ~(_missing(x, nan_padding=True) | diverged(sizes(x))), RoundingCheck(*x.shape)
+    check.add(np.arange(len(x)), x)
+    return check.blurred(usable) is not None or bool((sizes(x)[usable] > FLOAT32_MAX).any())
 
 
 def first_valid(rows: Rows, nan_padding: bool) -> Block:

@@ -1,5 +1,6 @@
 """Parts one after another, as the Rows that the rest of the tool reads."""
 
+import copy
 import hashlib
 import math
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from cp4sbi_cli.inputs.fields import Field
 from cp4sbi_cli.inputs.names import listed, locate, numbering
 from cp4sbi_cli.inputs.parts import Part
 from cp4sbi_cli.inputs.rows import Block, Expected, RowsInfo
+from cp4sbi_cli.inputs.shares import sample_of
 from cp4sbi_cli.inputs.tree import squeezed
 from cp4sbi_cli.inputs.vocabulary import NOUNS, ROW_DENSITIES, Kind
 
@@ -30,7 +32,7 @@ class StackedRows:
         self._shapes = {kind: field.shape for kind, field in parts[0].fields.items()}
         if "x" in self._shapes and expected.x_shape is not None:
             self._shapes["x"] = expected.x_shape
-        self._fingerprints: dict[bool, str] = {}
+        self._fingerprints: dict[tuple[bool, bool], str] = {}
         self._rounded: set[Kind] = set()
         self.info = self._describe()
         limits.check(f"{self.info.label}: the number of rows", self.info.n, limits.ROWS)
@@ -51,19 +53,26 @@ class StackedRows:
             arrays["effective_draws"] = np.concatenate(counts)
         return Block(rows, **arrays)
 
-    def fingerprint(self, exact: bool = False) -> str:
+    def window(self, span: range) -> "StackedRows":
+        window = copy.copy(self)
+        window._starts, window._fingerprints = self._starts - span.start, {}
+        label = f"{self.info.label} (rows {span[0]:,}–{span[-1]:,})"
+        window.info = replace(self.info, label=label, n=len(span))
+        return window
+
+    def fingerprint(self, exact: bool = False, sampled: bool = False) -> str:
         """A hash of the numbers, the same for every form and split of them."""
-        if exact not in self._fingerprints:
+        if (exact, sampled) not in self._fingerprints:
             digest, n = hashlib.sha256(), self.info.n
             for kind, shape in sorted(self._shapes.items()):
                 digest.update(f"{kind} {n} {squeezed(shape)}".encode())
                 step = max(_HASHED_VALUES // math.prod(shape), 1)
-                for start in range(0, n, step):
-                    rows = np.arange(start, min(start + step, n))
+                spans = sample_of(n, math.prod(shape)) if sampled else [range(n)]
+                for rows in (np.arange(i, min(i + step, s.stop)) for s in spans for i in s[::step]):
                     values = self._values(kind, rows, "float64" if exact else "float32")
                     digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).data)
-            self._fingerprints[exact] = digest.hexdigest()[:32]
-        return self._fingerprints[exact]
+            self._fingerprints[exact, sampled] = digest.hexdigest()[:32]
+        return self._fingerprints[exact, sampled]
 
     def locate(self, row: int) -> str:
         """The file and the row within it, for messages."""
