@@ -28,7 +28,7 @@ _HELD = 0.95  # of the weight, which lies on rows that are not distant
 _RIM, _RIM_IF_UNWIDENED, _RIM_REFUSED = 0.1, 0.03, 0.35
 _WIDENED = 1.4  # times the posterior's own spread
 _PLATEAU = 0.8  # of the most effective rows, which a narrower kernel may keep
-_FEWEST_TO_COMPARE, _CLEARLY = 100, 2.5
+_PLENTY, _FEWEST_TO_COMPARE, _CLEARLY = 250, 150, 2.5
 
 
 @dataclass(frozen=True)
@@ -155,8 +155,9 @@ class _Ladder:
 
     @property
     def broadest(self) -> int:
-        """The first step that has nearly the most rows."""
+        """The first step that has nearly the most rows, or plenty and is as broad as they are."""
         enough = self.rows >= max(_PLATEAU * self.most, FEWEST_ROWS)
+        enough |= (self.rows >= _PLENTY) & (_VARIANCES >= 1)
         return int((enough & (self._sound | (not self.fades))).argmax())
 
     def narrowed(self, start: int, levels: Array) -> int:
