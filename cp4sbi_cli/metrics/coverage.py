@@ -60,6 +60,12 @@ def covered(rule: Rule, rows: Scored, alpha: float) -> Array:
     return rows.score <= cutoffs(rule, rows, alpha)
 
 
+def covered_by_level(rule: Rule, rows: Scored, alpha: float) -> dict[float, Array]:
+    """`covered` at `alpha` and at the curve's other levels, in one pass."""
+    alphas = [alpha, *(a for a in _CURVE_ALPHAS if a != alpha and _supports(rule, a))]
+    return dict(zip(alphas, rows.score <= cutoffs_by_level(rule, rows, alphas), strict=True))
+
+
 def tallies(
     rule: Rule, rows: Scored, inside: Array, alpha: float, weights: Array | None = None
 ) -> tuple[Tally, list[Tally]]:
@@ -86,19 +92,17 @@ def leaf_coverage(tally: Tally) -> LeafCoverage:
 def raw_coverage(rows: Scored, alpha: float, weights: Array | None = None) -> Estimate | None:
     """Of the posterior's own regions; None with too few draws for α."""
     try:
-        return _coverage(rows, raw_cutoffs(rows, alpha), weights)
+        return share(*counted(rows.score <= raw_cutoffs(rows, alpha), weights))
     except UnsupportedLevel:
         return None
 
 
 def coverage_curve(
-    rule: Rule, rows: Scored, alpha: float, weights: Array | None = None
+    inside: dict[float, Array], rows: Scored, weights: Array | None = None
 ) -> tuple[CurvePoint, ...]:
-    """Coverage against nominal level, from 10% to 99% and at `alpha`."""
-    alphas = sorted({*_CURVE_ALPHAS, alpha}, reverse=True)
-    supported = [a for a in alphas if _supports(rule, a)]
-    limits = zip(supported, cutoffs_by_level(rule, rows, supported), strict=True)
-    found = {a: _coverage(rows, limit, weights) for a, limit in limits}
+    """Coverage against nominal level, from 10% to 99% and at the other levels of `inside`."""
+    found = {a: share(*counted(hits, weights)) for a, hits in inside.items()}
+    alphas = sorted({*_CURVE_ALPHAS, *inside}, reverse=True)
     return tuple(CurvePoint(a, found.get(a), raw_coverage(rows, a, weights)) for a in alphas)
 
 
@@ -107,7 +111,3 @@ def _supports(rule: Rule, alpha: float) -> bool:
         return bool(rule.leaves(alpha))
     except UnsupportedLevel:
         return False
-
-
-def _coverage(rows: Scored, limits: Array, weights: Array | None) -> Estimate:
-    return share(*counted(rows.score <= limits, weights))

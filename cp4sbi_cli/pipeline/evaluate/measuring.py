@@ -17,7 +17,7 @@ from cp4sbi_cli.methods.protocol import UnsupportedLevel
 from cp4sbi_cli.metrics.conditional import conditional_mae
 from cp4sbi_cli.metrics.coverage import (
     coverage_curve,
-    covered,
+    covered_by_level,
     leaf_coverage,
     raw_coverage,
     tallies,
@@ -51,9 +51,9 @@ class Measuring:
     intervals: dict[Case, list[ParameterResult]]
     execution: Execution
     seed: int
-    weights: dict[Case, Array] = field(
-        default_factory=dict
-    )  # of the test rows, where they have any
+    # Of the test rows: their weights, where they have any, and whether each is covered.
+    weights: dict[Case, Array] = field(default_factory=dict)
+    inside: dict[Case, Array] = field(default_factory=dict)
 
     def weighted(self, test: Scores) -> "Measuring":
         """Test rows from a proposal, or of a calibrator for one observation, count by weight."""
@@ -73,7 +73,8 @@ class Measuring:
     def add_coverage(self, test: Scores, gates: Gates, level: float) -> None:
         for case in self.cases:
             rows = test.table(case.target)
-            inside = covered(case.rule, rows, case.alpha)
+            by_level = covered_by_level(case.rule, rows, case.alpha)
+            inside = self.inside[case] = by_level[case.alpha]
             weights = self.weights.get(case)
             whole, leaves = tallies(case.rule, rows, inside, case.alpha, weights)
             result = replace(
@@ -87,7 +88,7 @@ class Measuring:
                 expected_coverage=whole.law.band(),
                 p_value=whole.p_value,
                 leaves=tuple(map(leaf_coverage, leaves)),
-                curve=coverage_curve(case.rule, rows, case.alpha, weights),
+                curve=coverage_curve(by_level, rows, weights),
             )
             decided = gates.significance(result, whole, leaves, level)
             self.results[case] = replace(result, gates=tuple(decided))
@@ -109,7 +110,7 @@ class Measuring:
                 self.intervals[case] = tested.results(case.alpha, level)
 
     def add_local(self, test: Scores) -> None:
-        """ERT and the worst slab."""
+        """ERT and the worst slab, after `add_coverage`."""
         chosen = self._some(len(test), MOST_LOCAL_ROWS)
         first = test.table().take(chosen)
         slabs = Slabs.of(first.features, first.feature_names, self.seed)
@@ -117,7 +118,7 @@ class Measuring:
         with progress("Looking for local failures", 0, total, self.execution.progress) as advance:
             for case in (case for case in self.cases if case not in self.weights):
                 rows = test.table(case.target).take(chosen)
-                inside = covered(case.rule, rows, case.alpha)
+                inside = self.inside[case][chosen]
                 error = ert(ert_features(rows), inside, case.alpha, self.seed)
                 slab = slabs.worst(inside)
                 self.results[case] = replace(self.results[case], ert=error, worst_slab=slab)
