@@ -87,8 +87,14 @@ class Rows(Protocol):
     def locate(self, row: int) -> str:
         """How a message names a row: "sims.h5: row 7", counted within its own file."""
 
-    def fingerprint(self, exact: bool = False) -> str:
-        """A hash of the contents, with x as float32 unless `exact`, in bounded memory."""
+    def window(self, span: range) -> "Rows":
+        """These rows, numbered from 0. `locate` still names them as their files do."""
+
+    def fingerprint(self, exact: bool = False, sampled: bool = False) -> str:
+        """A hash of the contents, with x as float32 unless `exact`, in bounded memory.
+
+        If `sampled`, some rows stand for each array that is large.
+        """
 
 
 def first_of(rows: Rows, marked: Array) -> str:

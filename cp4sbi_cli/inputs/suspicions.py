@@ -56,12 +56,8 @@ class SetChecks:
         theta, x = self._theta_hash[:n], self._x_hash[:n]
         distinct = np.unique(theta * np.uint64(0x9E3779B97F4A7C15) + x, return_index=True)[1]
         counted = np.arange(self._info.n) < n
-        repeats = n - len(distinct)
-        if repeats >= max(_DUPLICATE_SHARE * n, 2) and self._continuous(distinct):
-            yield (
-                f"{repeats:,} of {n:,} rows are duplicates of earlier simulations, "
-                "as when jobs share a seed. The guarantee needs independent rows: remove them."
-            )
+        if (caveat := duplicates(n, len(distinct))) and self._continuous(distinct):
+            yield caveat
             counted[:] = False
             counted[distinct] = True
         if self._prior is not None and not self._info.proposed and counted[:: self._stride].any():
@@ -95,6 +91,16 @@ class SetChecks:
                 f"differ by {max(gaps):.2f}). Coverage will hold for θ drawn like these rows, "
                 "not for the prior. Rows from a proposal need /proposal_log_prob."
             )
+
+
+def duplicates(n: int, distinct: int) -> str | None:
+    """The caveat for n rows of continuous values, unless enough of them are distinct."""
+    if n - distinct < max(_DUPLICATE_SHARE * n, 2):
+        return None
+    return (
+        f"{n - distinct:,} of {n:,} rows are duplicates of earlier simulations, "
+        "as when jobs share a seed. The guarantee needs independent rows: remove them."
+    )
 
 
 def _improbable_run(marked: Array) -> Array:

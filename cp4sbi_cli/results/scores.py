@@ -1,5 +1,6 @@
 """The scores file: one line of summaries per scored simulation."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -39,10 +40,12 @@ class Origin:
     shard: int  # counted from 0
     shards: int
     rows: int  # in this shard
-    dropped: int  # from the whole input, because x was NaN or infinite
+    dropped: int  # from the whole input or the `share`, because x was NaN or infinite
     flagged: int  # in this shard
     caveats: Sequence[str] = field(default=(), compare=False)  # found in reading the whole input
     near: Observation | None = field(default=None, compare=False)  # what the rows were proposed for
+    # Of a large input, a shard reads only its share. This is the fingerprint of that.
+    share: str | None = None
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Origin":
@@ -115,13 +118,22 @@ class Scores(Printable):
 
     @property
     def dropped(self) -> int:
-        return sum({origin.simulations: origin.dropped for origin in self.origins}.values())
+        return sum({(o.simulations, o.share and o.shard): o.dropped for o in self.origins}.values())
 
     @property
     def caveats(self) -> tuple[str, ...]:
         """All that puts a guarantee from these rows in doubt."""
-        read = (caveat for origin in self.origins for caveat in origin.caveats)
-        return (*dict.fromkeys(read), *self.doubts)
+        # Each of a thousand shares may have found the same fault, with other numbers.
+        kinds: dict[str, dict[str, None]] = {}
+        for origin in self.origins:
+            for text in origin.caveats:
+                kind = re.sub(r"\d[\d,.]*", "", text) if origin.share else text
+                kinds.setdefault(kind, {})[text] = None
+        read = (
+            first + (f" Likewise in {len(others):,} more shards." if others else "")
+            for first, *others in kinds.values()
+        )
+        return (*read, *self.doubts)
 
     @property
     def flagged(self) -> int:

@@ -8,11 +8,12 @@ from typing import TypeAlias
 
 from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError, log
+from cp4sbi_cli.inputs.suspicions import duplicates
 from cp4sbi_cli.metrics.doubts import first_of_each
 from cp4sbi_cli.pipeline.rows.doubts import has_repeated_theta
 from cp4sbi_cli.pipeline.rows.reuse import reused_rows
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
-from cp4sbi_cli.results.scores import LOG_RATIO, Scores
+from cp4sbi_cli.results.scores import LOG_RATIO, Origin, Scores
 from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.provenance import Provenance
 
@@ -57,6 +58,8 @@ def pool_scores(source: ScoresSource) -> Scores:
     arrays = join_blocks([{k: a for k, a in one.items() if k in shared} for one in read])
     _check_apart(parts, arrays["row_hash"])
     origins = tuple(origin for part in parts for origin in part.origins)
+    theta = arrays[f"{recipe.target(JOINT).group}/theta"]
+    origins = _with_duplicates(origins, arrays["row_hash"], theta)
     label = f"{parts[0].label} and {len(parts) - 1} more"
     inputs = {f"simulations {i}": s for i, s in enumerate(sorted({o.simulations for o in origins}))}
     provenance = Provenance(inputs, parts[0].recipe.seed)
@@ -78,6 +81,21 @@ def one_row_per_theta(scores: Scores) -> Scores:
         )
         start += origin.rows
     return replace(scores, origins=tuple(origins), read=lambda: arrays)
+
+
+def _with_duplicates(
+    origins: tuple[Origin, ...], hashes: Array, theta: Array
+) -> tuple[Origin, ...]:
+    """Shards that read only their share cannot have seen that it repeats another's rows."""
+    said = (text for origin in origins for text in origin.caveats)
+    if not any(origin.share for origin in origins) or any("are duplicates" in t for t in said):
+        return origins
+    theta = theta[first_of_each(hashes)]
+    caveat = duplicates(len(hashes), len(theta))
+    # With θ that takes separate values, equal rows can be chance.
+    if caveat and (theta % 1).any() and len(first_of_each(theta)) >= 0.99 * len(theta):
+        return (replace(origins[0], caveats=(*origins[0].caveats, caveat)), *origins[1:])
+    return origins
 
 
 def _check_alike(first: Scores, second: Scores, seeds: bool) -> None:

@@ -45,6 +45,7 @@ class Opened:
     dropped: int
     caveats: tuple[str, ...]
     weighing: Weighing | None = None
+    share: range | None = None  # where no more than a shard's rows were screened
 
 
 @dataclass(frozen=True)

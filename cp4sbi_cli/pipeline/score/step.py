@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from cp4sbi_cli.arrays import Array, Arrays, PathLike
@@ -12,7 +13,8 @@ from cp4sbi_cli.execution.options import Execution, parse_shard
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import open_rows, source_paths
 from cp4sbi_cli.inputs.rows import Rows, Source
-from cp4sbi_cli.inputs.screening import first_valid, screen
+from cp4sbi_cli.inputs.screening import first_valid, screen, screen_share
+from cp4sbi_cli.inputs.shares import share_of
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.bounds import Bounds
 from cp4sbi_cli.pipeline.rows.doubts import doubts_of
@@ -86,10 +88,9 @@ def score(
         ]
         check_output(output, force or resume, inputs)
     model = open_posterior(posterior, loading)
-    with open_simulations(simulations, model, request, reading) as opened:
+    with open_simulations(simulations, model, request, reading, (index, shards)) as opened:
         if learned is not None:
             refuse_taught(opened.scorer.recipe, row_hashes(opened), opened.rows.info.label)
-        opened = replace(opened, kept=_shard_of(opened.kept, index, shards))
         opened = weighed(opened, near, None if proposal is None else open_source(proposal, loading))
         origin = origin_of(opened, index, shards)
         if output is None:
@@ -109,26 +110,32 @@ def score(
 
 @contextlib.contextmanager
 def open_simulations(
-    simulations: Source, model: Posterior | None, request: Request, reading: ReadOptions
+    simulations: Source,
+    model: Posterior | None,
+    request: Request,
+    reading: ReadOptions,
+    shard: tuple[int, int] = (0, 1),
 ) -> Iterator[Opened]:
-    """Settle a recipe for them, and screen their rows."""
+    """Settle a recipe for them, and screen their rows; the kept ones are those of a shard."""
     expected = expected_of(model)
     if request.repair is not None:
         expected = expected_by(request.repair, model, expected)
     with open_rows(simulations, "simulations", expected, reading) as rows:
-        yield _prepare(rows, model, request)
+        yield _prepare(rows, model, request, shard)
 
 
 def origin_of(opened: Opened, index: int = 0, shards: int = 1) -> Origin:
     """Before scoring, which counts the flagged rows."""
-    simulations = opened.rows.fingerprint(exact=opened.scorer.recipe.x_needs_float64)
+    exact, share = opened.scorer.recipe.x_needs_float64, opened.share
+    simulations = opened.rows.fingerprint(exact, sampled=share is not None)
+    own = None if share is None else opened.rows.window(share).fingerprint(exact)
     near = None if opened.weighing is None else opened.weighing.near
     if opened.weighing is not None:
         simulations = fingerprint(
             {}, [simulations, opened.weighing.proposal, near and near.fingerprint]
         )
     counts = len(opened.kept), opened.dropped, 0
-    return Origin(simulations, index, shards, *counts, opened.caveats, near)
+    return Origin(simulations, index, shards, *counts, opened.caveats, near, own)
 
 
 def score_in_memory(opened: Opened, origin: Origin, execution: Execution) -> Scores:
@@ -149,13 +156,15 @@ def _scored_blocks(
             yield block | ({LOG_RATIO: weighing.log_ratio[block["row"]]} if weighing else {})
 
 
-def _prepare(rows: Rows, model: Posterior | None, request: Request) -> Opened:
+def _prepare(
+    rows: Rows, model: Posterior | None, request: Request, shard: tuple[int, int]
+) -> Opened:
     nan_padding = model is not None and model.info.nan_padding
     first = first_valid(rows, nan_padding)
     parameters = find_parameters(rows.info, model, first, request.params)
     scorer = plan(request, parameters, rows.info, model, first)
-    screened = screen(
-        rows,
+    screening = partial(
+        screen,
         simulations=True,
         prior=scorer.prior,
         columns=parameters.columns,
@@ -163,9 +172,12 @@ def _prepare(rows: Rows, model: Posterior | None, request: Request) -> Opened:
         draw_columns=scorer.draw_columns,
         network=rows.info.x_dtype == "float32",
     )
+    share = share_of(rows.info, *shard)
+    screened = screen_share(rows, share, screening)
+    kept = _shard_of(screened.kept, *shard) if share is None else screened.kept
     recipe = replace(scorer.recipe, x_needs_float64=screened.x_needs_float64)
     scorer = replace(scorer, recipe=recipe)
-    return Opened(scorer, rows, screened.kept, screened.dropped, screened.caveats)
+    return Opened(scorer, rows, kept, screened.dropped, screened.caveats, share=share)
 
 
 def _shard_of(kept: Array, index: int, shards: int) -> Array:
@@ -189,6 +201,7 @@ def _score_to_file(
     identity = {
         "input": origin.simulations,
         "shard": (origin.shard, origin.shards),
+        "share_of_the_input": origin.share,
         "release": VERSION,
         **recipe.to_json(),
     }
