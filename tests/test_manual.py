@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from kit import SAMPLE_DATA, Gaussian, cli, write_h5
 
+import cp4sbi_cli as cp
 from cp4sbi_cli.bench.simulations import simulate
 from cp4sbi_cli.bench.tasks import TASKS
 
@@ -60,6 +61,19 @@ def test_the_walkthrough():
             write_h5(f"sample_data/{name}.h5", theta=file["theta"][:n], x=file["x"][:n])
     run_commands("docs/walkthrough.md")
     assert "marginal" in Path("intervals.csv").read_text() and Path("corner.png").exists()
+
+
+def test_the_methods_sentence_says_no_more_than_is_promised():
+    rows = Gaussian().simulate(200, seed=0)
+    rows["x"][:3] = np.nan
+    scores = cp.score(rows, Gaussian(), draws=50)
+    for options, said in (
+        ({}, "on 197 held-out simulations (leaving out 3 that failed); coverage is at least 90%"),
+        ({"method": "locart", "alpha": 0.2}, "coverage is approximately 80% on average"),
+        ({"method": "self"}, "no coverage guarantee"),
+    ):
+        cp.calibrate(scores, output="c.h5", force=True, **options)
+        assert said in cli("inspect", "c.h5", "--json").json["methods_sentence"]
 
 
 def test_the_plugin_the_score_and_the_python_api():

@@ -12,6 +12,7 @@ from cp4sbi_cli.results.describe.calibrator import (
     calibrator_document,
     rule_blocks,
 )
+from cp4sbi_cli.results.describe.citation import methods_sentence
 from cp4sbi_cli.results.describe.regions import regions_blocks, regions_document
 from cp4sbi_cli.results.describe.repair import repair_blocks, repair_document
 from cp4sbi_cli.results.describe.scores import scores_blocks, scores_document
@@ -45,6 +46,7 @@ def inspection_document(found: Inspection) -> dict[str, Any]:
             document |= scores_document(scores)
         case Calibrator() as calibrator:
             document |= calibrator_document(calibrator)
+            document["methods_sentence"] = methods_sentence(calibrator)
         case Regions() as regions:
             document |= regions_document(regions, rows=False)
     return document | {"settings": header and header.settings, "datasets": found.shapes}
@@ -60,7 +62,8 @@ def inspection_blocks(found: Inspection) -> list[Block]:
         case Scores() as scores:
             return origin + scores_blocks(scores)
         case Calibrator() as calibrator:
-            return [*origin, *calibrator_blocks(calibrator), *rule_blocks(calibrator)]
+            sentence = Facts({"For a paper": methods_sentence(calibrator)})
+            return [*origin, *calibrator_blocks(calibrator), *rule_blocks(calibrator), sentence]
         case Regions() as regions:
             return origin + regions_blocks(regions)
     shapes = found.shapes.items()
