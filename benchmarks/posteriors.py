@@ -1,7 +1,7 @@
 """Time a row of each kind of posterior beside sbi: python benchmarks/posteriors.py [WORD…]
 
 A row is 1,000 draws inside the prior, with their densities where there are any, on one core.
-Words choose the cases whose names contain them.
+Words choose the cases whose names contain them. other_posteriors.py times the other kinds.
 """
 
 import sys
@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 from cases import DRAWS, Case, machine, print_table, quietly, sbi_batched, sbi_loop
-from other_posteriors import CASES as OTHER_CASES
-from sbi.inference.posteriors import DirectPosterior
-from sbi.neural_nets import posterior_nn
+from other_posteriors import briefly_trained, untrained
+from sbi import inference
+from sbi.inference.posteriors import DirectPosterior, EnsemblePosterior
 from sbi.neural_nets.embedding_nets import CNNEmbedding, FCEmbedding
 from threadpoolctl import threadpool_limits
 
@@ -24,15 +24,9 @@ from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.protocol import LoadOptions, Posterior
 
 
-def untrained(
-    model: str, dim: int, x_shape: tuple[int, ...] = (10,), **options: Any
-) -> tuple[Any, Array]:
-    """sbi's default network under a normal prior: no draw leaks, so weights do not affect speed."""
-    torch.manual_seed(0)
-    prior = torch.distributions.MultivariateNormal(torch.zeros(dim), torch.eye(dim))
-    x = torch.randn(200, *x_shape)
-    estimator = posterior_nn(model, **options)(prior.sample((200,)), x)
-    return DirectPosterior(estimator.eval(), prior), x.numpy()
+def ensemble() -> tuple[Any, Array]:
+    members, xs = zip(*(briefly_trained(f"maf{i}", inference.NPE) for i in range(3)), strict=True)
+    return EnsemblePosterior(members), xs[0]
 
 
 CASES = [
@@ -50,7 +44,15 @@ CASES = [
         partial(untrained, "maf", 5, (32, 32), embedding_net=CNNEmbedding((32, 32))),
         sbi_rows=5,
     ),
-    *OTHER_CASES,
+    Case("Ensemble of 3 MAFs, d = 2", ensemble, sbi_rows=10),
+    *(
+        Case(
+            f"{name} with MCMC, d = 2",
+            partial(briefly_trained, name.lower(), getattr(inference, name), sample_with="mcmc"),
+            sbi_rows=2,
+        )
+        for name in ("NLE", "NRE")
+    ),
 ]
 
 
