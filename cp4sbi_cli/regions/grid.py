@@ -124,7 +124,7 @@ def _axis(pieces: Array, margin: float, low: float, high: float, nodes: int) -> 
 def _nodes(axes: Array, part: slice = slice(None)) -> Array:
     k, n = axes.shape
     indices = np.unravel_index(np.arange(*part.indices(n**k)), (n,) * k)
-    return np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
+    return np.array([axis[index] for axis, index in zip(axes, indices, strict=True)]).T
 
 
 def _scores(view: View, axes: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.estimate import DRAWS_BEYOND
-from cp4sbi_cli.regions.proposal import find_proposal, spread_uniforms
+from cp4sbi_cli.regions.proposal import find_proposal, plain_proposal, spread_uniforms
 from cp4sbi_cli.regions.view import View
 
 _SCAN = 2048
@@ -30,7 +30,8 @@ class Scan:
 
     @classmethod
     def of(cls, view: View, cutoff: float, rng: np.random.Generator) -> "Scan":
-        dense = find_proposal(view, cutoff, rng).place(spread_uniforms(1, _SCAN, 1, rng)[0])
+        proposal = plain_proposal(view, cutoff) or find_proposal(view, cutoff, rng)
+        dense = proposal.place(spread_uniforms(1, _SCAN, 1, rng)[0])
         points = np.sort(np.concatenate([dense, view.seen.draws, view.found_inside(cutoff)])[:, 0])
         gaps, far = np.diff(points), np.ptp(points) * _DOUBLINGS
         # Two islands must not be neighbours in the scan.

@@ -95,7 +95,8 @@ class Region:
             return np.linspace(ends[:, 0], ends[:, 1], 64).reshape(-1, 1)
         if self.exact is not None:
             return self.view.draws_inside(self.cutoff)
-        return self.survey.points(self.view, self.cutoff)
+        # All that is asked of them goes column by column.
+        return np.asfortranarray(self.survey.points(self.view, self.cutoff))
 
     def overshoot(self, inside: Array) -> float:
         """How far any of these points of the region lies beyond its ranges, in their widths."""

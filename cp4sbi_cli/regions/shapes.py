@@ -7,6 +7,7 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.view import View
+from cp4sbi_cli.scores.adaptive import Estimate
 from cp4sbi_cli.scores.quantile import Quantile
 from cp4sbi_cli.scores.symmetric import Symmetric
 
@@ -41,10 +42,11 @@ def closed_form(view: View, cutoff: float, rng: np.random.Generator) -> Exact | 
         if (high == low).any():
             return None
         exact = Exact(float(np.log(high - low).sum()), low, high)
-    elif isinstance(function, Symmetric):
-        if cutoff <= 0:
+    elif (ellipsoid := _as_ellipsoid(function, cutoff)) is not None:
+        centre, matrix, radius = ellipsoid
+        if radius <= 0:
             return _empty(view)
-        exact = _ellipsoid(function, cutoff)
+        exact = _ellipsoid(centre, matrix, radius)
         if (exact.low < view.low).any() or (exact.high > view.high).any():
             return None
     else:
@@ -58,13 +60,22 @@ def supported_share(view: View, low: Array, high: Array, n: int, rng: np.random.
     return float(view.seen.contains(low + (high - low) * rng.random((n, view.dim))).mean())
 
 
-def _ellipsoid(function: Symmetric, radius: float) -> Exact:
-    mean, matrix = function.whitening.mean, function.whitening.matrix
+def _as_ellipsoid(function: object, cutoff: float) -> tuple[Array, Array, float] | None:
+    """The mean, matrix and radius, if the region is |(θ − mean) @ matrix| ≤ radius."""
+    if isinstance(function, Symmetric):
+        return function.whitening.mean, function.whitening.matrix, cutoff
+    if isinstance(function, Estimate) and len(function.centres) == 1:
+        radius = math.sqrt(max(cutoff + function.log_peaks.item(), 0))
+        return function.centres[0], function.maps[0].T, radius
+    return None
+
+
+def _ellipsoid(mean: Array, matrix: Array, radius: float) -> Exact:
     k = len(mean)
     ball = 0.5 * k * math.log(math.pi) - math.lgamma(k / 2 + 1) + k * math.log(radius)
     root = radius * np.linalg.inv(matrix)
     reach = np.linalg.norm(root, axis=0)
-    return Exact(ball + function.whitening.log_scale, mean - reach, mean + reach, root)
+    return Exact(ball - np.linalg.slogdet(matrix)[1], mean - reach, mean + reach, root)
 
 
 def _empty(view: View) -> Exact:

@@ -66,10 +66,10 @@ class Sheet(Figure):
 
 
 @contextlib.contextmanager
-def sheet(width: float, height: float) -> Iterator[Sheet]:
+def sheet(width: float, height: float, constrained: bool = True) -> Iterator[Sheet]:
     """A new figure, in inches, to draw on within the block."""
     with _styled(["default", _STYLE]):
-        yield Sheet((width, height), layout="constrained")
+        yield Sheet((width, height), layout="constrained" if constrained else "none")
 
 
 def writing() -> contextlib.AbstractContextManager[None]:

@@ -67,7 +67,9 @@ def draw_plane(axes: Axes, panel: Panel) -> None:
         if layer.scattered:
             axes.plot(*layer.shape.T, rasterized=True, **look.dots())
         elif len(layer.shape):
-            axes.add_patch(PathPatch(_path(layer.shape), zorder=_ORDER[layer.role], **look.patch()))
+            patch = PathPatch(_path(layer.shape), zorder=_ORDER[layer.role], **look.patch())
+            # `add_patch` would walk each edge in Python, for limits that are set below.
+            axes.add_artist(patch)
     points = [layer.shape for layer in panel.layers] + [_bulk(panel.draws)]
     if panel.theta is not None:
         axes.plot(*panel.theta, **_TRUTH)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.gridspec import GridSpec
 
 from cp4sbi_cli.reports.canvas import Sheet, add_legend, sheet
 from cp4sbi_cli.reports.region_marks import draw_bars, draw_line, draw_plane, legend_of, name_axis
@@ -13,6 +14,8 @@ from cp4sbi_cli.reports.terminal import wrap
 
 _MOST_COLUMNS = 5
 _LETTERS_PER_INCH = 14
+# Of a corner plot, in inches: beyond the labels, between the panels, and above the first.
+_EDGE, _GAP, _TITLE = 0.05, 0.18, 0.36
 
 
 def regions_figure(observations: Sequence[tuple[str, Panel]], remarks: Sequence[str]) -> Sheet:
@@ -64,8 +67,9 @@ def corner_figure(panels: Mapping[tuple[int, int], Panel], remarks: Sequence[str
     """One observation's panels by row and column: the whole lower triangle."""
     k = max(row for row, _ in panels) + 1
     side = max(min(2.3 * k, 1.3 * k + 2.6), 5.2)
-    with sheet(side, side) as figure:
-        grid = figure.subplots(k, k, squeeze=False)
+    with sheet(side, side, constrained=False) as figure:
+        cells = figure.add_gridspec(k, k)
+        grid = {place: figure.add_subplot(cells[place]) for place in sorted(panels)}
         for (row, column), panel in panels.items():
             (draw_line if row == column else draw_plane)(grid[row, column], panel)
         for j in range(k):
@@ -74,14 +78,13 @@ def corner_figure(panels: Mapping[tuple[int, int], Panel], remarks: Sequence[str
                 grid[j, column].get_ylim() for column in range(j) if _shows(panels[j, column])
             ]
             lows, highs = zip(*spans or [(-1, 1)], strict=True)
-            for other in range(k):
-                grid[other, j].set_xlim(min(lows), max(highs))
-                if other < j:
-                    grid[j, other].set_ylim(min(lows), max(highs))
-                    grid[other, j].set_visible(False)
-                grid[other, j].locator_params(nbins=4 if k < 5 else 3)
-                grid[other, j].label_outer()
-        figure.align_labels()
+            for column in range(j):
+                grid[j, column].set_ylim(min(lows), max(highs))
+            for row in range(j, k):
+                grid[row, j].set_xlim(min(lows), max(highs))
+                grid[row, j].locator_params(nbins=4 if k < 5 else 3)
+                grid[row, j].label_outer()
+        _fit_corner(figure, cells, grid)
         entries = legend_of(panels.values())
         title = _folded(remarks, 0.42 * side)
         add_legend(
@@ -93,6 +96,20 @@ def corner_figure(panels: Mapping[tuple[int, int], Panel], remarks: Sequence[str
             alignment="left",
         )
     return figure
+
+
+def _fit_corner(figure: Sheet, cells: GridSpec, grid: Mapping[tuple[int, int], Axes]) -> None:
+    """Margins from the outer panels alone: constrained layout measures every panel, many times."""
+    k, inch, side = cells.nrows, figure.dpi, figure.bbox.width
+    first, last = [grid[j, 0] for j in range(k)], [grid[k - 1, j] for j in range(k)]
+    figure.align_ylabels(first)
+    figure.align_xlabels(last)
+    left = max(axes.bbox.x0 - (axes.yaxis.get_tightbbox() or axes.bbox).x0 for axes in first)
+    bottom = max(axes.bbox.y0 - (axes.xaxis.get_tightbbox() or axes.bbox).y0 for axes in last)
+    left, bottom = (max(room, 0) + _EDGE * inch for room in (left, bottom))
+    right, top, gap = side - _GAP * inch, side - _TITLE * inch, _GAP * inch
+    wspace, hspace = (k * gap / (room - (k - 1) * gap) for room in (right - left, top - bottom))
+    figure.subplots_adjust(left / side, bottom / side, right / side, top / side, wspace, hspace)
 
 
 def _shows(panel: Panel) -> bool:

@@ -55,9 +55,6 @@ def adaptive_kde(evidence: Evidence) -> ScoreFunction:
     return adaptive_kdes([evidence])[0]
 
 
-AdaptiveKde = adaptive_kde
-
-
 def adaptive_kdes(evidence: Sequence[Evidence]) -> list[ScoreFunction]:
     """One for each. Scott's estimate stands in where the draws are too few to show a shape."""
     found: list[ScoreFunction] = []

@@ -5,7 +5,9 @@ import pytest
 from region_kit import ball, corner, crescent, ellipsoid, modes, view_of
 
 from cp4sbi_cli.regions.proposal import plain_proposal
+from cp4sbi_cli.regions.region import Region
 from cp4sbi_cli.regions.volume import survey, volumes
+from cp4sbi_cli.scores.adaptive import adaptive_kde
 from cp4sbi_cli.scores.protocol import Evidence
 from cp4sbi_cli.scores.quantile import Quantile
 from cp4sbi_cli.scores.symmetric import Symmetric
@@ -134,3 +136,15 @@ def test_an_arm_that_no_draw_shows_is_not_taken_for_a_plain_region(rng):
     view = replace(view_of(rng.normal(size=(1000, 4)), score), witnesses=(known, score(known)))
     assert plain_proposal(view, 4.5) is not None
     assert volumes(view, [4.5], rng)[0].value == pytest.approx(1.1 * ball(4, 3), rel=0.05)
+
+
+def test_an_estimate_of_one_kernel_has_the_exact_ellipse(rng):
+    draws = rng.normal(size=(2000, 2)) @ [[1e-6, 3e3], [0, 1e3]] + [0, 1e7]
+    score = adaptive_kde(Evidence(np.zeros(1), draws[1000:]))
+    covariance, centre = np.cov(draws[1000:].T, bias=True), draws[1000:].mean(axis=0)
+    region = Region(view_of(draws, score), score(centre[None])[0] + 2, 0)
+    area = ball(2, 2) * np.sqrt(np.linalg.det(covariance))
+    assert region.volume.value == pytest.approx(area, rel=1e-5) and region.volume.error == 0
+    reach = np.outer(np.sqrt(np.diag(covariance)), [-2, 2])
+    np.testing.assert_allclose(region.extent - centre[:, None], reach, rtol=1e-5)
+    assert replace(region, cutoff=region.cutoff - 3).volume.value == 0
