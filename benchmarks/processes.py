@@ -35,7 +35,8 @@ def cp4sbi(*args: object, repeats: int = 1, **variables: str) -> Cost:
     """The best of some runs of the command."""
     _compile()
     command = (sys.executable, "-m", "cp4sbi_cli", *args)
-    environment = os.environ | {"CP4SBI_FORCE": "1", "CP4SBI_QUIET": "1"} | variables
+    command += () if "--help" in args else ("--force", "--quiet")
+    environment = os.environ | variables
     seconds, peak = min(python(MEASURE, *command, environment=environment) for _ in range(repeats))
     return Cost(seconds, peak / 1e6 * (1 if sys.platform == "darwin" else 1024))
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from cp4sbi_cli.commands.help import SectionedCommand
+from cp4sbi_cli.commands.values import read_plainly
 from cp4sbi_cli.version import VERSION
 
 # In the order of use. Each is a module here, with a function of its name or a Typer `app`.
@@ -24,6 +25,7 @@ _COMMANDS = (
     "inspect",
     "bench",
 )
+_HELP = ["-h", "--help"]
 
 
 def _app(first_word: str) -> typer.Typer:
@@ -34,7 +36,7 @@ def _app(first_word: str) -> typer.Typer:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        context_settings={"help_option_names": _HELP, "max_content_width": 100},
         epilog="Any option can also be set by a variable: --min-leaf by CP4SBI_MIN_LEAF. "
         "Exit codes: 0 done, 1 a gate failed, 2 bad usage or input, 3 anything else.",
     )
@@ -67,12 +69,14 @@ def _about(
     """
 
 
-def _finish_options(group: Any) -> None:
-    """Give every option its CP4SBI_ variable."""
-    for subcommand in group.commands.values():
-        if hasattr(subcommand, "commands"):
-            _finish_options(subcommand)
+def _finish_options(command: Any) -> None:
+    """Give every option its CP4SBI_ variable, and the short way of reading its value."""
+    # Left as None, it would be read the long way.
+    command.get_help_option(typer.Context(command, help_option_names=_HELP)).default = False
+    for subcommand in getattr(command, "commands", {}).values():
+        _finish_options(subcommand)
         for option in subcommand.params:
+            read_plainly(option)
             if flags := [flag for flag in option.opts if flag.startswith("--")]:
                 option.envvar = "CP4SBI_" + flags[0][2:].upper().replace("-", "_")
                 option.show_envvar = False
