@@ -86,7 +86,7 @@ def per_draw(values: Variable, draws: Field) -> Field | None:
     beside = values.shape == draws.variable.shape[:-1] and draws.layout.inner[-1] == len(axes)
     if beside and values.size == n * size:
         return Field(values, replace(draws.layout, inner=draws.layout.inner[:-1], shape=(size,)))
-    if sorted(squeezed(values.shape)) != sorted(squeezed((n, size))):
+    if is_reordered(draws) or sorted(squeezed(values.shape)) != sorted(squeezed((n, size))):
         return None
     row_axis = next((axis for axis in long if values.shape[axis] == n), None)
     if n == size and n > 1:
@@ -95,6 +95,12 @@ def per_draw(values: Variable, draws: Field) -> Field | None:
         row_axis = long[(draws.layout.row_axis or 0) > draw_axis]
     inner = tuple(axis for axis in axes if axis != row_axis)
     return Field(values, Layout(row_axis, inner, n, (size,)))
+
+
+def is_reordered(draws: Field) -> bool:
+    """Whether it is a chain that is read walker by walker, though it is stored step by step."""
+    inner, stored = draws.layout.inner, draws.variable.shape
+    return len(inner) == 3 and inner[0] > inner[1] and 1 < stored[inner[0]] < draws.shape[0]
 
 
 def per_row(values: Variable, n: int) -> Field | None:

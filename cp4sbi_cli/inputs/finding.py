@@ -21,6 +21,7 @@ from cp4sbi_cli.inputs.vocabulary import (
     KEY_FLAGS,
     NAME_LISTS,
     NOUNS,
+    PROPOSED,
     Kind,
     column_kind,
     is_weight,
@@ -114,8 +115,12 @@ def _search(root: Group, kind: Kind, taken: dict[Kind, Node], request: Request) 
         aliases |= ALIASES["draws"] - {"draws"}
     pool = root.walk()
     if kind not in KEY_FLAGS:
-        # Densities belong to the draws beside them, and to no others.
-        pool = iter(_parent(root, taken.get("draws", root)).children.values())
+        # Densities belong to the draws or the θ beside them, and to no others.
+        owners = (
+            [root, taken.get("theta", root)] if kind in PROPOSED else [taken.get("draws", root)]
+        )
+        beside = (n for owner in owners for n in _parent(root, owner).children.values())
+        pool = iter({n.place: n for n in beside}.values())
     free = [n for n in pool if not any(_overlap(n, other) for other in taken.values())]
     free = [n for n in free if not isinstance(n, Group) or n.searched]
     matches = [n for n in free if plain(n.place.name) in aliases and _could_be(n, kind)]
@@ -245,7 +250,7 @@ def _only_table(root: Group, nodes: dict[Kind, Node]) -> Variable | None:
     if len(arrays) == 1:
         return arrays[0] if arrays[0].names or isinstance(arrays[0].values, Table) else None
     homes = {_parent(root, array).place.key for array in arrays}
-    if nodes or len(homes) != 1:
+    if nodes.keys() - set(PROPOSED) or len(homes) != 1:
         return None
     home = _parent(root, arrays[0])
     return group_columns(home, [array.place.name for array in arrays], rank=1)

@@ -13,6 +13,7 @@ from cp4sbi_cli.inputs.axes import orient
 from cp4sbi_cli.inputs.draw_axes import (
     DrawsShape,
     fitting_orders,
+    is_reordered,
     orient_draws,
     per_draw,
     per_row,
@@ -178,9 +179,8 @@ def _settled(
     if draws.shape[1] < width:
         return fields  # a joint density is not the density of some of the columns
     if values := found.get("draws_log_prob"):
-        fields["draws_log_prob"] = per_draw(values, draws) or _misfit(
-            values, (draws.n, draws.shape[0]), "draw"
-        )
+        shape = draws.variable.shape[:-1] if is_reordered(draws) else (draws.n, draws.shape[0])
+        fields["draws_log_prob"] = per_draw(values, draws) or _misfit(values, shape, "draw")
     elif own_density:
         fields["draws_log_prob"] = own_density
     if (values := found.get("theta_log_prob")) and "theta" in found:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.rows import Expected, Role
-from cp4sbi_cli.inputs.vocabulary import ROW_DENSITIES, Kind
+from cp4sbi_cli.inputs.vocabulary import PROPOSED, Kind
 
 _NEEDED: dict[Role, tuple[Kind, ...]] = {
     "simulations": ("theta", "x"),
@@ -33,7 +33,7 @@ class Request:
         """Those, and the ones that are used if they are there."""
         theta: tuple[Kind, ...] = ("theta",) if self.role == "observations" else ()
         densities: tuple[Kind, ...] = ("draws_log_prob", "theta_log_prob")
-        proposed: tuple[Kind, ...] = (*ROW_DENSITIES, "near") if self.role == "simulations" else ()
+        proposed = PROPOSED if self.role == "simulations" else ()
         return (*theta, *self.needed, *(densities if "draws" in self.needed else ()), *proposed)
 
     def key(self, kind: Kind) -> str | None:

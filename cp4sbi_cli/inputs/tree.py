@@ -201,10 +201,7 @@ def frame_node(
     def column(i: int, rows: Index) -> Array:
         name, values = columns[i]
         if values is None:
-            raise InputError(
-                f"{place} has a column {name!r} that is not numbers. "
-                "Name the ones to read with --theta-columns or --x-columns."
-            )
+            raise _not_numbers(place, name)
         return values[rows]
 
     def load(rows: Index, chosen: tuple[int, ...]) -> Array:
@@ -214,6 +211,13 @@ def frame_node(
     names = tuple(name for name, _ in columns)
     labels = frozenset(name for name, values in columns if values is None or name in index)
     return Variable(place, table, names, "rows", labels=labels, chunks=chunks)
+
+
+def _not_numbers(place: Place, column: str) -> InputError:
+    return InputError(
+        f"{place} has a column {column!r} that is not numbers. "
+        "Name the ones to read with --theta-columns or --x-columns."
+    )
 
 
 def _as_table(values: Values) -> Table:
@@ -247,10 +251,7 @@ def _records(place: Place, values: Values, dtype: np.dtype[Any]) -> Node:
     def load(index: Index, columns: tuple[int, ...]) -> Array:
         for name in (names[i] for i in columns):
             if dtype[name].kind not in "biuf":
-                raise InputError(
-                    f"{place} has a column {name!r} that is not numbers. "
-                    "Name the ones to read with --theta-columns or --x-columns."
-                )
+                raise _not_numbers(place, name)
         records = values[index]
         return np.stack([records[names[i]] for i in columns], axis=-1)
 

@@ -18,6 +18,7 @@ Kind: TypeAlias = Literal[
 ]
 # One number for each row whose θ came from a proposal.
 ROW_DENSITIES: tuple[Kind, ...] = ("proposal_log_prob", "prior_log_prob")
+PROPOSED: tuple[Kind, ...] = (*ROW_DENSITIES, "near")
 
 
 def _words(text: str) -> frozenset[str]:
@@ -176,8 +177,9 @@ def file_kind(file: str) -> Kind | None:
     'theta'
     """
     words = set(_file_words(file))
-    if named := next((k for k in ROW_DENSITIES if plain(stem(file)) in ALIASES[k]), None):
-        return named
+    for kind in ROW_DENSITIES:
+        if any(alias in plain(stem(file)) for alias in ALIASES[kind]):
+            return kind
     if {"log", "prob"} <= words or "logprob" in words:
         return "theta_log_prob" if "theta" in words else "draws_log_prob"
     if words == {"w"}:
@@ -192,6 +194,8 @@ def file_kind(file: str) -> Kind | None:
 def file_tag(file: str) -> tuple[str, ...]:
     """What is left of a path once the words for its contents are gone; a pair shares it."""
     marks = _words("log prob logprob w").union(_TRUTHS, *(marks for _, marks in _FILE_WORDS))
+    if file_kind(file) in ROW_DENSITIES:
+        marks |= _words("proposal prior probs logprobs pdf logpdf")
     return (str(PurePath(file).parent), *(w for w in _file_words(file) if w not in marks))
 
 

@@ -42,6 +42,15 @@ def test_chains_carry_their_densities_and_may_be_one_per_row():
     assert read(source, "observations", replace(ONE, dim=1))[1].draws.shape == (1, 400, 1)
 
 
+@pytest.mark.parametrize("key", ["draws_log_prob", "weights"])
+def test_flat_values_are_not_paired_with_a_chain_that_is_read_in_another_order(key):
+    source = {"x": X[0], "chain": CHAIN, key: np.exp(CHAIN[..., 0]).ravel()}
+    with pytest.raises(InputError, match=r"shape \(400,\)"):
+        read(source, "observations", ONE, weights="resample")
+    source = {"x": X[0], "chain": CHAIN.swapaxes(0, 1), "draws_log_prob": POOLED[0, :, 0]}
+    assert_array_equal(read(source, "observations", ONE)[1].draws_log_prob, POOLED[..., 0])
+
+
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2)])
 def test_the_draws_of_several_observations_are_not_pooled_for_one(order):
     source = {"x": X[0], "draws": (CHAIN + np.arange(8)[:, None]).transpose(order)}

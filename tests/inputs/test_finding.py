@@ -57,6 +57,24 @@ def test_a_key_brings_its_own_neighbours_and_not_those_at_the_root(tmp_path):
     assert_usual(write_h5(tmp_path / "sims.h5", arrays), theta_key="test/theta")
 
 
+def test_the_proposals_density_is_found_beside_theta_in_any_layout(tmp_path):
+    density = np.arange(12.0)
+    rows = {"theta": THETA, "x": X, "proposal_log_prob": density}
+    groups = {f"{group}/{key}": a + (group == "a") for group in "ab" for key, a in rows.items()}
+    _, block = read(write_h5(tmp_path / "sims.h5", groups), theta_key="b/theta")
+    np.testing.assert_array_equal(block.proposal_log_prob, density)
+    columns = {
+        f"{key}{i}": column for key in ("theta", "x") for i, column in enumerate(rows[key].T)
+    }
+    assert assert_usual(columns | {"proposal_log_prob": density}).proposed
+    assert not assert_usual(columns | {"prior_log_prob": density}).proposed
+    for key, array in rows.items():
+        for job, half in enumerate(np.split(array, 2)):
+            np.save(tmp_path / f"run_{key}_{job}.npy", half)
+    _, block = read(sorted(tmp_path.glob("*.npy")))
+    np.testing.assert_array_equal(block.proposal_log_prob, density)
+
+
 def test_draws_of_another_group_are_not_borrowed(tmp_path):
     arrays = {"a/theta": THETA, "a/x": X, "b/theta": THETA + 1, "b/x": X + 1, "b/draws": DRAWS}
     with pytest.raises(InputError, match="found no stored draws"):

@@ -119,6 +119,11 @@ def test_matlab(tmp_path, compressed):
         read(saved({"theta": THETA, "x": scipy.sparse.csc_array(X)}))
 
 
+def test_matlab_version_4(tmp_path):
+    scipy.io.savemat(tmp_path / "sims.mat", {"theta": THETA, "x": X}, format="4")
+    assert_usual(tmp_path / "sims.mat")
+
+
 def test_damage_is_bad_input(tmp_path):
     FRAME.to_parquet(tmp_path / "sims.parquet")
     scipy.io.savemat(tmp_path / "sims.mat", {"theta": THETA, "x": X}, do_compression=True)

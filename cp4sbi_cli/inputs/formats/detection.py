@@ -1,6 +1,7 @@
 """Telling a file's format from its contents, whatever its name."""
 
 import contextlib
+import re
 import zipfile
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from cp4sbi_cli.inputs.tree import Node, Place
 from cp4sbi_cli.storage.hdf5 import first_bytes, foreign_format, open_hdf5
 
 _HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".mat", ".jld2")
+# It has no signature: a small type code, the numbers of rows and columns, and a flag for complex.
+_MAT_V4 = re.compile(rb"(.\0\0\0|\0\0[\x03\x04].)(?!\0{16}).{8}[\0\1]\0\0[\0\1]", re.DOTALL)
 _OLD_TORCH = b"\x80\x02\x8a\x0al\xfc\x9cF\xf9 j\xa8P\x19"
 
 
@@ -30,7 +33,7 @@ def open_tree(path: Path, options: ReadOptions, stack: contextlib.ExitStack) -> 
     start = first_bytes(path)
     if start.startswith(b"PAR1"):
         return parquet_tree(place, path, stack)
-    if start.startswith(b"MATLAB 5"):
+    if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and _MAT_V4.match(start)):
         return mat_tree(place, path)
     if start.startswith(b"\x93NUMPY"):
         return npy_tree(place, path)

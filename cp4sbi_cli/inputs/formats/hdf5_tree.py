@@ -39,6 +39,7 @@ from cp4sbi_cli.storage.store import read_header
 
 _OTHER_USE = {
     "posterior": "pass it as --posterior",
+    "repair": "pass it as --repair",
     "scores": "`cp4sbi calibrate` reads it",
     "calibrator": "it is the first argument of `cp4sbi region` and `cp4sbi evaluate`",
 }

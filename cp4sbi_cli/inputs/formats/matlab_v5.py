@@ -1,4 +1,4 @@
-"""MATLAB's default .mat files (-v6 and -v7), through SciPy. They are read whole."""
+"""MATLAB's .mat files up to its default, -v7, through SciPy. They are read whole."""
 
 import math
 import warnings
