@@ -1,12 +1,13 @@
 """A mixture of Student's t, fitted to weighted points: its heavy tails keep weights bounded."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.mixture import effective_size
+from cp4sbi_cli.repairs.mixture import Mixture, log_sum
 
 _DEGREES = 7
 _MOST_COMPONENTS, _POINTS_PER_PARAMETER = 10, 3
@@ -18,11 +19,9 @@ _RIDGE = 1e-14  # for points that span fewer dimensions than they have
 
 @dataclass(frozen=True)
 class Proposal:
-    """Component c is means[c] + roots[c] @ t for a standard multivariate t."""
+    """Points are (n, d) here, and (d, n) to the mixture."""
 
-    shares: Array  # (C,)
-    means: Array  # (C, d)
-    roots: Array  # (C, d, d) lower triangular
+    mixture: Mixture
 
     @classmethod
     def fit(cls, points: Array, weights: Array, rng: np.random.Generator) -> "Proposal":
@@ -37,52 +36,26 @@ class Proposal:
             np.cov(points.T, aweights=counts, bias=True) + _RIDGE * np.eye(dim)
         )
         means = points[resample(counts, count, rng)]
-        fitted = cls(np.full(count, 1 / count), means, np.tile(root, (count, 1, 1)))
+        fitted = Mixture(np.full(count, 1 / count), means, np.tile(root, (count, 1, 1)), _DEGREES)
         for _ in range(_STEPS if count > 1 else 1):
-            fitted = fitted._refitted(points, counts)
-        return fitted
+            terms = fitted.terms(points.T)
+            owned = np.exp(terms - log_sum(terms)) * counts
+            # A component keeps d points' worth of what it was, and of the mass too.
+            totals = owned.sum(axis=1) + dim
+            fitted = replace(fitted.refitted(points.T, owned, dim), weights=totals / totals.sum())
+        return cls(fitted)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         """(n, d), by component."""
-        t = rng.standard_normal((n, self.means.shape[1]))
+        mixture = self.mixture
+        t = rng.standard_normal((n, mixture.means.shape[1]))
         t /= np.sqrt(rng.chisquare(_DEGREES, (n, 1)) / _DEGREES)
-        parts = np.split(t, np.cumsum(rng.multinomial(n, self.shares))[:-1])
-        components = zip(parts, self.means, self.roots, strict=True)
+        parts = np.split(t, np.cumsum(rng.multinomial(n, mixture.weights))[:-1])
+        components = zip(parts, mixture.means, mixture.factors, strict=True)
         return np.concatenate([mean + part @ root.T for part, mean, root in components])
 
     def log_density(self, points: Array) -> Array:
-        """(n, d) → (n,)"""
-        terms = self._log_terms(points)
-        top = terms.max(axis=0)
-        return np.asarray(top + np.log(np.exp(terms - top).sum(axis=0)))
-
-    def _log_terms(self, points: Array) -> Array:
-        """(C, n) of each component, with its share."""
-        dim, columns = points.shape[1], np.ascontiguousarray(points.T)
-        half = (_DEGREES + dim) / 2
-        peak = (
-            math.lgamma(half) - math.lgamma(_DEGREES / 2) - dim / 2 * math.log(_DEGREES * math.pi)
-        )
-        peaks = peak + np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
-        t = np.linalg.inv(self.roots) @ (columns - self.means[:, :, None])
-        return np.asarray(
-            peaks[:, None] - half * np.log1p(np.einsum("cdn,cdn->cn", t, t) / _DEGREES)
-        )
-
-    def _refitted(self, points: Array, counts: Array) -> "Proposal":
-        """One step. Each scale is its points' covariance, so a component is wider than they are."""
-        terms = self._log_terms(points)
-        owned = np.exp(terms - terms.max(axis=0))
-        owned *= counts / owned.sum(axis=0)
-        # A component keeps d points' worth of what it was, so that it cannot collapse.
-        kept = points.shape[1]
-        totals = owned.sum(axis=1) + kept
-        means = (owned @ points + kept * self.means) / totals[:, None]
-        centred = np.ascontiguousarray(points.T) - means[:, :, None]
-        scatter = (centred * owned[:, None]) @ centred.swapaxes(1, 2)
-        scatter += kept * self.roots @ self.roots.swapaxes(1, 2)
-        roots = np.linalg.cholesky(scatter / totals[:, None, None])
-        return Proposal(totals / totals.sum(), means, roots)
+        return self.mixture.log_prob(points.T)
 
 
 def resample(weights: Array, n: int, rng: np.random.Generator) -> Array:

@@ -1,6 +1,5 @@
 """`bench train`: from a simulations file to a packed posterior and rows to calibrate it on."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,8 +19,8 @@ from cp4sbi_cli.inputs.rows import Expected, RowsInfo
 from cp4sbi_cli.inputs.screening import screen
 from cp4sbi_cli.methods.protocol import check_share
 from cp4sbi_cli.pipeline.pack import pack
+from cp4sbi_cli.results.writing import check_outputs
 from cp4sbi_cli.scores.targets import find_columns
-from cp4sbi_cli.storage.atomic import check_output
 from cp4sbi_cli.storage.provenance import Provenance
 from cp4sbi_cli.storage.store import Header, read_header, stored_kind, write_stored
 
@@ -60,7 +59,7 @@ def train(
     check_range("--seed", seed, 0, 2**63 - 1)
     if max_epochs is not None:
         check_range("--max-epochs", max_epochs, 1, limits.ROWS)
-    _check_outputs([path for path in (output, held_out, trained_on) if path], simulations, force)
+    check_outputs([path for path in (output, held_out, trained_on) if path], force, [simulations])
     with open_rows(simulations, "simulations", Expected(), reading) as rows:
         info = rows.info
         limits.check(
@@ -92,14 +91,6 @@ def train(
         if path is not None:
             write_stored(path, header, {"theta": block.theta[chosen], "x": block.x[chosen]}, force)
     return Training(settings.get("task"), modelled, len(training), len(held), packed.portable)
-
-
-def _check_outputs(outputs: Sequence[Path], simulations: Path, force: bool) -> None:
-    for path in outputs:
-        check_output(path, force, [simulations])
-    for one, other in itertools.combinations(outputs, 2):
-        if one.resolve() == other.resolve():
-            raise InputError(f"{one} is named for two outputs. Give each its own file.")
 
 
 def _task_of(simulations: Path, name: str | None, theta: Array) -> Task | None:
