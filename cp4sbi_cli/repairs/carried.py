@@ -9,6 +9,7 @@ from cp4sbi_cli.repairs.correction import Correction
 
 # Where its arrays are, in each of those files.
 GROUP = "repair"
+MOST_ROWS = 50_000  # that a repair learns from, of all that it is given
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.reports.canvas import BLUE, OTHERS, VERMILION, add_legend, lettering, printable
 from cp4sbi_cli.reports.labels import Label
-from cp4sbi_cli.reports.numbers import RAW, REPAIRED, nominal
+from cp4sbi_cli.reports.numbers import before, nominal
 from cp4sbi_cli.reports.plots import WIDTH, Plot
 
 _COLOURS, _MARKERS = (BLUE, *OTHERS), "osD^v"
@@ -56,8 +56,13 @@ def region_plots(results: Sequence[Result], curves: bool) -> list[Plot]:
     return made
 
 
-def interval_plots(results: Sequence[ParameterResult], labels: Mapping[str, Label]) -> list[Plot]:
-    """At each calibrator's first level, for the parameters that are covered least."""
+def interval_plots(
+    results: Sequence[ParameterResult], labels: Mapping[str, Label], raw: str
+) -> list[Plot]:
+    """At each calibrator's first level, for the parameters that are covered least.
+
+    `raw` is what the legends call the posterior ahead of calibration.
+    """
     groups: dict[str, list[ParameterResult]] = {}
     for result in results:
         group = groups.setdefault(result.calibrator, [])
@@ -70,7 +75,7 @@ def interval_plots(results: Sequence[ParameterResult], labels: Mapping[str, Labe
         some = f" These are the {len(shown)} covered least." * (len(shown) < len(group))
         caption = "Bars are 95% intervals. The grey band is where a sound calibrator falls."
         title = f"Coverage of the {nominal(group[0].alpha)} intervals{of}"
-        draw = partial(_intervals, shown, labels)
+        draw = partial(_intervals, shown, labels, raw)
         made.append(Plot(title, caption + some, draw, max(1.1 + 0.24 * len(shown), 2.1)))
         if ranked := [result for result in shown if result.ranks and sum(result.ranks)]:
             rows = math.ceil(len(ranked) / _MOST_COLUMNS)
@@ -79,13 +84,13 @@ def interval_plots(results: Sequence[ParameterResult], labels: Mapping[str, Labe
                 "lie in the grey band. A U means too narrow, a hump too wide, a slope biased."
             )
             width = max(1.7 * math.ceil(len(ranked) / rows), WIDTH)
-            draw = partial(_ranks, ranked, labels, rows)
+            draw = partial(_ranks, ranked, labels, raw, rows)
             made.append(Plot(f"Rank histograms{of}", caption, draw, 0.6 + 1.5 * rows, width))
     return made
 
 
 def _intervals(
-    results: Sequence[ParameterResult], labels: Mapping[str, Label], figure: FigureBase
+    results: Sequence[ParameterResult], labels: Mapping[str, Label], raw: str, figure: FigureBase
 ) -> None:
     axes = figure.add_subplot()
     for y, result in enumerate(results):
@@ -105,23 +110,27 @@ def _intervals(
         tick.set(**own)
     axes.set(xlabel="coverage (%)", ylim=(len(results) - 0.5, -0.5))
     keys = axes.plot([], [], "o", color=BLUE) + axes.plot([], [], "s", color=VERMILION, mfc="white")
-    figure.legend(keys, ["calibrated", RAW], ncols=2, **_LEGEND)
+    figure.legend(keys, ["calibrated", raw], ncols=2, **_LEGEND)
 
 
 def _ranks(
-    results: Sequence[ParameterResult], labels: Mapping[str, Label], rows: int, figure: FigureBase
+    results: Sequence[ParameterResult],
+    labels: Mapping[str, Label],
+    raw: str,
+    rows: int,
+    figure: FigureBase,
 ) -> None:
     from scipy.stats import binom
 
     columns = math.ceil(len(results) / rows)
     for j, result in enumerate(results):
         axes = figure.add_subplot(rows, columns, j + 1)
-        after, before = np.array(result.ranks), np.array(result.raw_ranks)
+        after, ahead = np.array(result.ranks), np.array(result.raw_ranks)
         edges, expected = np.linspace(0, 1, len(after) + 1), after.mean()
         band = binom.ppf([TAIL, 1 - TAIL], after.sum(), 1 / len(after)) / expected
         keys = [
             axes.stairs(after / expected, edges, baseline=None, color=BLUE, lw=1.3, zorder=3),
-            axes.stairs(before / expected, edges, baseline=None, color=VERMILION, lw=1, ls="--"),
+            axes.stairs(ahead / expected, edges, baseline=None, color=VERMILION, lw=1, ls="--"),
             axes.axhspan(*band, color=_BAND, lw=0, zorder=0),
         ]
         axes.set(xlim=(0, 1), xticks=[0, 0.5, 1], xticklabels=["0", "½", "1"])
@@ -130,7 +139,7 @@ def _ranks(
         axes.set_title(text, **properties)
         axes.set_ylabel("count / expected" if j % columns == 0 else "")
         axes.set_xlabel("rank" if j >= len(results) - columns else "")
-    figure.legend(keys, ["calibrated", RAW, "95% band"], ncols=3, **_LEGEND)
+    figure.legend(keys, ["calibrated", raw, "95% band"], ncols=3, **_LEGEND)
 
 
 def _parts(axes: Axes, results: Sequence[Result]) -> None:
@@ -158,7 +167,7 @@ def _parts(axes: Axes, results: Sequence[Result]) -> None:
 
 def _curves(axes: Axes, results: Sequence[Result]) -> None:
     raw = {tuple((p.alpha, p.raw_coverage) for p in r.curve or ()): r for r in results}
-    names = {curve: REPAIRED if r.repaired else RAW for curve, r in raw.items()}
+    names = {curve: f"{before(r.repaired)} posterior" for curve, r in raw.items()}
     alike = len(set(names.values())) < len(names)
     lines = [
         (names[curve] + f" ({r.score})" * alike, curve, {"color": VERMILION, "ls": dash})
@@ -203,7 +212,8 @@ def _volumes(axes: Axes, results: Sequence[Result]) -> None:
             _bar(axes, log, 1 / np.log(10), y, color=colour, marker="o")
         if (log := result.raw_median_log_volume) and _finite(log):
             axes.plot([log.value / np.log(10)] * 2, [y - 0.5, y + 0.5], "--", color=VERMILION, lw=1)
-    axes.set_xlabel(f"log₁₀ of the median volume (dashed: {RAW})")
+    raw = before(*(result.repaired for result in results))
+    axes.set_xlabel(f"log₁₀ of the median volume (dashed: {raw} posterior)")
     _name_rows(axes, results)
 
 

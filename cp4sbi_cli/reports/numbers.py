@@ -10,8 +10,22 @@ from cp4sbi_cli.metrics.estimate import Estimate
 from cp4sbi_cli.reports.blocks import MISSING
 from cp4sbi_cli.reports.measurement import Measurement
 
-RAW, REPAIRED = "raw posterior", "repaired posterior"
+RAW = "raw posterior"
 _MOST_PIECES = 4
+
+
+def before(*repaired: bool) -> str:
+    """What posteriors are ahead of calibration, given whether each has a repair.
+
+    >>> before(False), before(True, True), before(True, False)
+    ('raw', 'repaired', 'uncalibrated')
+    """
+    return "raw" if not any(repaired) else "repaired" if all(repaired) else "uncalibrated"
+
+
+def after(repaired: bool) -> str:
+    """What stands beside the raw posterior."""
+    return "repaired and calibrated" if repaired else "calibrated"
 
 
 def nominal(alpha: float) -> str:
@@ -79,11 +93,11 @@ def volume(log: Estimate | None) -> str:
     """
     if log is None:
         return MISSING
-    ends = f" ({'–'.join(map(_exponential, log.interval))})" if log.interval else ""
-    return _exponential(log.value) + ends
+    ends = f" ({'–'.join(map(exponential, log.interval))})" if log.interval else ""
+    return exponential(log.value) + ends
 
 
-def _exponential(log: float) -> str:
+def exponential(log: float) -> str:
     if log == math.inf:
         return "∞"
     if log == -math.inf or abs(log) < 700:

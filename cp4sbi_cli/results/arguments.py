@@ -1,9 +1,12 @@
 """Arguments as a notebook gives them: 1e4, NumPy's scalars, an array of names."""
 
-from collections.abc import Iterable
-from typing import Any
+import os
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 from cp4sbi_cli.errors import InputError
+
+_R = TypeVar("_R")
 
 
 def as_count(option: str, value: Any) -> int:
@@ -16,6 +19,19 @@ def as_count(option: str, value: Any) -> int:
     if value < 0:
         raise InputError(f"{option} is {int(value)}; it must not be negative.")
     return int(value)
+
+
+def as_result(source: Any, kind: type[_R], load: Callable[[Any], _R], step: str) -> _R:
+    """What a step returned, from that or from its file."""
+    if isinstance(source, str | os.PathLike):
+        return load(source)
+    if not isinstance(source, kind):
+        noun = kind.__name__.lower()
+        raise InputError(
+            f"A {noun} is what {step}() returned or the path of a {noun} file, not "
+            f"{type(source).__name__}."
+        )
+    return source
 
 
 def as_names(names: Any) -> list[str]:

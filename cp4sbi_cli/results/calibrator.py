@@ -1,6 +1,5 @@
 """The calibrator file: a fitted rule per target, and the recipe that new rows must follow."""
 
-import os
 from dataclasses import dataclass, field
 
 from cp4sbi_cli.arrays import Array, Arrays, PathLike, nest, unnest
@@ -11,6 +10,7 @@ from cp4sbi_cli.parameters.marginals import GROUP
 from cp4sbi_cli.parameters.rule import ParameterRule
 from cp4sbi_cli.regions.sightings import stored_sightings
 from cp4sbi_cli.reports.blocks import Block
+from cp4sbi_cli.results.arguments import as_result
 from cp4sbi_cli.results.describe.calibrator import calibrator_blocks
 from cp4sbi_cli.results.printable import Printable
 from cp4sbi_cli.rounds.neighbourhood import Neighbourhood
@@ -181,9 +181,4 @@ class Calibrator(Printable):
 
 
 def as_calibrator(source: Calibrator | PathLike) -> Calibrator:
-    if not isinstance(source, Calibrator | str | os.PathLike):
-        raise InputError(
-            "A calibrator is what calibrate() returned or the path of a calibrator file, not "
-            f"{type(source).__name__}."
-        )
-    return source if isinstance(source, Calibrator) else Calibrator.load(source)
+    return as_result(source, Calibrator, Calibrator.load, "calibrate")

@@ -1,13 +1,12 @@
 """The repair file: a learned correction, the posterior that it is for, and what it gained."""
 
-import os
 from dataclasses import asdict, dataclass, field
 
 from cp4sbi_cli.arrays import PathLike
-from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.repairs.carried import Carried
 from cp4sbi_cli.repairs.gain import Gain
 from cp4sbi_cli.reports.blocks import Block
+from cp4sbi_cli.results.arguments import as_result
 from cp4sbi_cli.results.describe.repair import repair_blocks
 from cp4sbi_cli.results.printable import Printable
 from cp4sbi_cli.scores.recipe import Recipe
@@ -75,9 +74,4 @@ class Repair(Printable):
 
 
 def as_repair(source: Repair | PathLike) -> Repair:
-    if not isinstance(source, Repair | str | os.PathLike):
-        raise InputError(
-            "A repair is what repair() returned or the path of a repair file, not "
-            f"{type(source).__name__}."
-        )
-    return source if isinstance(source, Repair) else Repair.load(source)
+    return as_result(source, Repair, Repair.load, "repair")

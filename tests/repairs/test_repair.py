@@ -134,6 +134,18 @@ def test_an_observation_that_kept_its_shape_is_marked(ring, tmp_path):
     assert any("0, 1: the repair could not reshape" in line for line in said)
 
 
+def test_what_was_repaired_is_labelled_so(ring, tmp_path):
+    regions = cp.region(ring[1], [[0.5]], Ring(), volume=False, execution=ONE)
+    regions.export(table=tmp_path / "table.md")
+    assert "repaired and calibrated" in str(regions)
+    assert "Repaired and calibrated 90%" in (tmp_path / "table.md").read_text()
+    tested = cp.evaluate(ring[1], Ring().simulate(20, 2), Ring(), quick=True, execution=ONE)
+    legends = (legend for figure in tested.figures().values() for legend in figure.legends)
+    named = {text.get_text() for legend in legends for text in legend.get_texts()}
+    assert "repaired posterior" in named and "raw posterior" not in named
+    assert "repaired coverage" in tested._repr_html_()
+
+
 def test_stored_draws_are_reshaped_and_gain_a_density():
     rows = Ring().with_draws(400, 80, 0)
     learned = cp.repair(rows, bounds=Ring.prior_bounds, execution=ONE)

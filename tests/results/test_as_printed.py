@@ -128,6 +128,17 @@ def test_an_argument_of_the_wrong_type_is_an_input_error(calibrator, wrong):
         cp.region(calibrator, X, PLANE, **wrong)
 
 
+def test_a_volume_too_small_for_a_float_is_not_printed_as_zero():
+    unit, rows = 1e-120, Gaussian(dim=3).with_draws(40, 60, 1, log_prob=False)
+    volumes = []
+    for scale in (1, unit):
+        scaled = rows | {key: scale * rows[key] for key in ("theta", "draws")}
+        made = cp.calibrate(cp.score(scaled, score="symmetric", draws=30, execution=ONE), "global")
+        regions = cp.region(made, {key: scaled[key][:1] for key in ("x", "draws")})
+        volumes.append(Decimal(str(regions).split("─\n")[-1].split()[0]))
+    assert float(volumes[1] / Decimal(unit) ** 3) == pytest.approx(float(volumes[0]), rel=0.01)
+
+
 def test_the_priors_whole_range_is_not_dressed_as_a_measurement(tmp_path):
     stored = PLANE.with_draws(25, 60, 1)
     few = cp.calibrate(cp.score(stored, bounds=":,-2:2", draws=60, execution=ONE), "global")

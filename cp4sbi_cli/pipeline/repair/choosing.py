@@ -16,13 +16,14 @@ from cp4sbi_cli.pipeline.repair.passes import Judging, RowPass, Sketching, Weigh
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
 from cp4sbi_cli.repairs import learning
+from cp4sbi_cli.repairs.carried import MOST_ROWS
 from cp4sbi_cli.repairs.correction import Correction
 from cp4sbi_cli.repairs.gain import Gain, flattery, ranks_are_off
 from cp4sbi_cli.repairs.learning import Lessons, exponents
 from cp4sbi_cli.repairs.warps import grid_steps
 from cp4sbi_cli.results.repair import Findings
 
-FEWEST_ROWS, _MOST_ROWS = 200, 50_000
+FEWEST_ROWS = 200
 _PILOT = 256
 _MOST_VALUES = 100  # of a parameter that is taken for discrete
 
@@ -65,7 +66,7 @@ class Chooser:
         return chosen, found
 
     def _continuous(self, theta: Array) -> Array:
-        posterior, values = self.opened.scorer.posterior, theta[:_MOST_ROWS].T
+        posterior, values = self.opened.scorer.posterior, theta[:MOST_ROWS].T
         distinct = np.array([len(np.unique(column)) for column in values])
         whole = (values == values.round()).all(axis=1) & (np.abs(values).max(axis=1) < 2**20)
         discrete = whole | ((distinct <= _MOST_VALUES) & (grid_steps(values)[:, 0] > 0))
@@ -80,7 +81,7 @@ class Chooser:
 
     def _lessons(self, columns: Array, pilot: int) -> tuple[Lessons, Array]:
         """Also the numbers of the held-out rows."""
-        numbers = np.sort(self.rng.permutation(self.opened.kept)[:_MOST_ROWS])
+        numbers = np.sort(self.rng.permutation(self.opened.kept)[:MOST_ROWS])
         rows = self._run(Sketching(self.opened.scorer, columns, pilot), numbers, "Drawing")
         order = self.rng.permutation(np.flatnonzero(np.isfinite(rows["mean"]).all(axis=1)))
         if len(order) < FEWEST_ROWS:

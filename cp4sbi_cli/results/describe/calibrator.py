@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cp4sbi_cli.reports.blocks import MISSING, Block, Facts, Listing, Note
-from cp4sbi_cli.reports.numbers import nominal, percent
+from cp4sbi_cli.reports.numbers import before, nominal, percent
 from cp4sbi_cli.results.describe.scores import (
     caveat_facts,
     count_rows,
@@ -67,8 +67,7 @@ def calibrator_blocks(calibrator: "Calibrator") -> list[Block]:
         cells = [
             (p["parameter"], percent(p["raw_coverage"]), _times(p["growth"])) for p in parameters
         ]
-        before = "repaired" if calibrator.recipe.repaired else "raw"
-        headings = ("parameter", f"{before} coverage", "calibrated length")
+        headings = ("parameter", _own_coverage(calibrator), "calibrated length")
         blocks += Listing(f"{level} intervals", headings, cells).first(_MOST_ROWS)
     return blocks
 
@@ -98,7 +97,13 @@ def rule_blocks(calibrator: "Calibrator") -> Iterator[Block]:
             (name, t.guarantee, percent(t.raw_coverage), str(len(t.rule.leaves(calibrator.alpha))))
             for name, t in calibrator.targets.items()
         ]
-        yield Listing("Targets", ("target", "guarantee", "raw coverage", "leaves"), rows, 2)
+        yield Listing(
+            "Targets", ("target", "guarantee", _own_coverage(calibrator), "leaves"), rows, 2
+        )
+
+
+def _own_coverage(calibrator: "Calibrator") -> str:
+    return f"{before(calibrator.recipe.repaired)} coverage"
 
 
 def _parameter_promise(calibrator: "Calibrator") -> str | None:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from cp4sbi_cli.repairs.carried import MOST_ROWS
 from cp4sbi_cli.reports.numbers import nominal
 from cp4sbi_cli.scores.targets import JOINT
 
@@ -23,7 +24,7 @@ def methods_sentence(calibrator: "Calibrator") -> str:
     if recipe.repair is not None and recipe.repaired:
         start = (
             f"After correcting the posterior's {recipe.repair.changes} on "
-            f"{len(recipe.repair.row_hashes):,} other simulations, we calibrated"
+            f"{min(len(recipe.repair.row_hashes), MOST_ROWS):,} other simulations, we calibrated"
         )
     what = "credible regions" + " and parameter intervals" * (own is not None)
     rows = f"{calibrator.rows:,} held-out simulations"

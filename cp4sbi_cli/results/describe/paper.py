@@ -25,7 +25,7 @@ def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTabl
         title = f"Observation {i}" + f" ({remark})" * bool(remark)
         groups.append((title * (len(regions) > 1), rows))
     baseline = not settings.parameter_promise and "none" in settings.guarantees.values()
-    own = settings.method if baseline else "Calibrated"
+    own = settings.method if baseline else numbers.after(settings.recipe.repaired).capitalize()
     levels = [numbers.nominal(alpha) for alpha in settings.alphas]
     headings = ["Parameter", *(f"{own} {level}" for level in levels), f"Raw {levels[0]}"]
     caption = _caption(regions, found, numbers.listed(levels, len(levels)))

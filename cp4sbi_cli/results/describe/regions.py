@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cp4sbi_cli.reports.blocks import MISSING, Block, Facts, Listing, Note
-from cp4sbi_cli.reports.numbers import counted, listed, nominal, number
+from cp4sbi_cli.reports.numbers import after, counted, exponential, listed, nominal, number
 from cp4sbi_cli.results.describe.intervals import Interval, Reach, own_intervals, reaches
 from cp4sbi_cli.results.describe.promises import (
     DRAWS_PROMISE,
@@ -117,7 +117,7 @@ def _cautions(shown: RegionArrays) -> list[str]:
 
 def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) -> Iterator[Block]:
     widest = max(len(one.parameter) for one in own)
-    headings = ("level", "calibrated", "raw posterior", "true θ")
+    headings = ("level", after(shown.settings.recipe.repaired), "raw posterior", "true θ")
     for i, remark in enumerate(_cautions(shown)):
         rows = [
             (
@@ -162,7 +162,8 @@ def _reaches(shown: RegionArrays, reached: list[Reach]) -> Iterator[Block]:
         for i in range(len(shown))
         for one in reached
     ]
-    headings = (_OBSERVATION, "parameter", "level", "kind", "calibrated", "raw")
+    own = after(shown.settings.recipe.repaired)
+    headings = (_OBSERVATION, "parameter", "level", "kind", own, "raw")
     title = f"{_levels(shown)} regions, along each parameter"
     title += f" ({_DOUBT})" * bool(shown.settings.caveats or any(_cautions(shown)))
     yield Listing(title, headings, rows, 4).compact(_OBSERVATION, "level")
@@ -214,6 +215,8 @@ def _volume(found: dict[str, Any]) -> str:
     if found.get("log_volume") == -np.inf:
         return "empty"
     volume, error = found.get("volume", np.nan), found.get("volume_error", 0)
+    if volume in (0, np.inf) and np.isfinite(found.get("log_volume", np.nan)):
+        return exponential(found["log_volume"])  # beyond the range of floats
     return number(volume, 3) + (f" ± {error / volume:.1%}" if 0 < error < np.inf else "")
 
 

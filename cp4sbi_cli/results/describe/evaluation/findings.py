@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 from cp4sbi_cli.metrics.gates import Gates
 from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Gate, Result
+from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.reports.labels import short_names
 from cp4sbi_cli.results.calibrator import Calibrator
 from cp4sbi_cli.storage.provenance import Provenance
@@ -54,6 +55,11 @@ class Findings:
             for figures, names in holders.items()
             for result in figures
         ]
+
+    @property
+    def before(self) -> str:
+        """What the posteriors are ahead of calibration."""
+        return numbers.before(*(made.recipe.repaired for _, made in self.calibrators))
 
     @property
     def measured(self) -> list[Result | ParameterResult]:

@@ -33,12 +33,12 @@ def sections(findings: Findings, labelling: Labelling = False) -> dict[str, list
     check_typeset(labels.values())
     first, *others = tables.by_level(findings.results)
     others.sort(key=lambda group: all(gate.passed for r in group for gate in r.gates))
-    made, seen = {}, set()
+    made, seen, raw = {}, set(), f"{findings.before} posterior"
     for group in [first, *others][:_MOST_PLOTTED]:
         target, level = group[0].target, numbers.nominal(group[0].alpha)
         made[f"{level} regions ({target})"] = region_plots(group, curves=target not in seen)
         if group is first:
-            made["Intervals"] = interval_plots(findings.intervals, labels)
+            made["Intervals"] = interval_plots(findings.intervals, labels, raw)
         seen.add(target)
     return {title: plots for title, plots in made.items() if plots}
 
@@ -54,7 +54,7 @@ def _overview(findings: Findings) -> Iterator[Block | Gallery]:
     yield (comparison := tables.comparison(findings.results))
     yield Note(" ".join(text for name, text in _MEANINGS.items() if name in comparison.headings))
     if findings.parameters:
-        yield tables.intervals(findings.intervals)
+        yield tables.intervals(findings.intervals, findings.before)
     for title, plots in sections(findings).items():
         yield from (Heading(title), Gallery([plot.picture() for plot in plots]))
     if (unplotted := len(tables.by_level(findings.results)) - _MOST_PLOTTED) > 0:

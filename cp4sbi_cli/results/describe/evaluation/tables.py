@@ -6,7 +6,6 @@ from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Gate, Result
 from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.reports.blocks import Cells, Listing
-from cp4sbi_cli.reports.numbers import RAW, REPAIRED
 
 
 def by_level(results: Sequence[Result]) -> list[list[Result]]:
@@ -31,7 +30,7 @@ def comparison(results: Sequence[Result]) -> Listing:
     return Listing(title, headings, rows, 5).compact("target", "nominal", "score")
 
 
-def intervals(results: Sequence[ParameterResult]) -> Listing:
+def intervals(results: Sequence[ParameterResult], before: str) -> Listing:
     """The parameters' own intervals, as `region` prints them."""
     rows = [
         (
@@ -44,10 +43,10 @@ def intervals(results: Sequence[ParameterResult]) -> Listing:
         )
         for r in results
     ]
-    headings = ("calibrator", "parameter", "nominal", "coverage", "raw coverage")
+    headings = ("calibrator", "parameter", "nominal", "coverage", f"{before} coverage")
     levels = numbers.listed([*dict.fromkeys(numbers.nominal(r.alpha) for r in results)])
     title = f"{levels} intervals" + ", all at once" * results[0].simultaneous
-    listing = Listing(title, (*headings, "median length", "raw length"), rows, 3)
+    listing = Listing(title, (*headings, "median length", f"{before} length"), rows, 3)
     return listing.compact("calibrator", "nominal")
 
 
@@ -108,7 +107,7 @@ def _row(result: Result) -> Cells:
 
 def _raw_row(result: Result) -> Cells:
     return (
-        *_keys(REPAIRED if result.repaired else RAW, result),
+        *_keys(f"{numbers.before(result.repaired)} posterior", result),
         *("", result.score, numbers.coverage(result.raw_coverage), ""),
         *(numbers.error(result.raw_conditional_mae), numbers.volume(result.raw_median_log_volume)),
     )

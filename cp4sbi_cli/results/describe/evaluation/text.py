@@ -28,7 +28,7 @@ def _body(findings: Findings) -> Iterator[Block]:
     results = findings.results
     yield tables.comparison(results)
     if findings.parameters:
-        yield from tables.intervals(findings.intervals).first(_MOST_PARAMETERS)
+        yield from tables.intervals(findings.intervals, findings.before).first(_MOST_PARAMETERS)
     first = [result for result in results if result.target == results[0].target]
     if (spots := tables.weak_spots(first, _MOST_LEAVES)).rows:
         others = f" ({results[0].target}; --json has the other targets)"
