@@ -60,7 +60,7 @@ class Dome:
         return cls(view.whitening.mean, view.whitening.matrix / radius, 2 / max(blur, 0.05))
 
     def place(self, choices: Array, normals: Array) -> Array:
-        """(n, k) points, from increasing (n,) uniforms that pick distances and (n, k) normals."""
+        """(n, k) points, from (n,) uniforms that pick distances and (n, k) normals."""
         guards, k = choices >= 1 - _GUARD, len(self.mean)
         u = np.where(guards, (1 - choices) / _GUARD, choices / (1 - _GUARD)).clip(1e-12, 1 - 1e-12)
         p = np.where(guards, self._guard_sharpness, self.sharpness)

@@ -30,10 +30,12 @@ class Mixture:
         return float(np.logaddexp.reduce(_log_dets(self.roots)))
 
     def place(self, choices: Array, normals: Array) -> Array:
-        """(n, k) points, from increasing (n,) uniforms that pick components and (n, k) normals."""
-        ends = np.searchsorted(choices, np.cumsum(self.shares)[:-1])
-        parts = zip(np.split(normals, ends), self.means, self.roots, strict=True)
-        return np.concatenate([mean + z @ root for z, mean, root in parts])
+        """(n, k) points, from (n,) uniforms that pick components and (n, k) normals."""
+        order, points = np.argsort(choices, kind="stable"), np.empty_like(normals)
+        ends = np.searchsorted(choices[order], np.cumsum(self.shares)[:-1])
+        parts = zip(np.split(normals[order], ends), self.means, self.roots, strict=True)
+        points[order] = np.concatenate([mean + z @ root for z, mean, root in parts])
+        return points
 
     def log_density(self, points: Array) -> Array:
         count, k = self.means.shape

@@ -12,7 +12,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.dome import Dome
 from cp4sbi_cli.regions.mixture import Mixture, blend, effective_size, fit_mixture
-from cp4sbi_cli.regions.view import View, within
+from cp4sbi_cli.regions.view import View, chosen, within
 
 _ROUNDS = 16
 _WIDENINGS, _WIDENING = 40, 1.5
@@ -39,7 +39,7 @@ class Cloud:
         return np.exp(logs - unit), unit
 
     def inside(self, cutoff: float) -> Array:
-        return self.points[within(self.scores, cutoff)]
+        return chosen(self.points, within(self.scores, cutoff))
 
 
 @dataclass(frozen=True)
@@ -55,18 +55,15 @@ class Proposal:
         scores = self.view.score(points)
         log_weights = np.full(len(points), -np.inf)
         inside = within(scores, cutoff)
-        log_weights[inside] = self.log_weights(points[inside])
+        log_weights[inside] = self.log_weights(chosen(points, inside))
         return Cloud(points, scores, log_weights)
 
     def place(self, uniforms: Array) -> Array:
         view, k = self.view, self.view.dim
-        order = np.argsort(uniforms[:, 0], kind="stable")
-        boxed, mixed = np.split(order, [int((uniforms[:, 0] < self.box_share).sum())])
-        points = np.empty((k, len(uniforms))).T
-        if len(boxed):
+        choices = (uniforms[:, 0] - self.box_share) / (1 - self.box_share)
+        points = self.shape.place(choices, _normals(uniforms[:, 1:])[:, :k])
+        if (boxed := choices < 0).any():
             points[boxed] = view.low + (view.high - view.low) * uniforms[boxed, 1 : k + 1]
-        choices = (uniforms[mixed, 0] - self.box_share) / (1 - self.box_share)
-        points[mixed] = self.shape.place(choices, _normals(uniforms[mixed, 1:])[:, :k])
         return points
 
     def log_weights(self, points: Array) -> Array:

@@ -1,6 +1,7 @@
 """One region, {θ : s(θ; x) ≤ t}: how large it is and how far it reaches."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,16 +25,16 @@ class Region:
 
     view: View
     cutoff: float  # NaN: there is no such region
-    seed: int
+    seed: int | Callable[[], int]  # or what gives it: most regions of a long run need none
 
     def rng(self, stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, stream])
+        return np.random.default_rng([self.seed() if callable(self.seed) else self.seed, stream])
 
     @cached_property
     def exact(self) -> Exact | None:
         if not (self.view.searchable and math.isfinite(self.cutoff)):
             return None
-        return closed_form(self.view, self.cutoff, self.rng(0))
+        return closed_form(self.view, self.cutoff)
 
     @cached_property
     def survey(self) -> Survey:

@@ -38,7 +38,8 @@ class Scout:
         good = np.argsort(self.draw_scores)[: len(self.draws) // 2 + 1]
         good = good[:: -(-len(good) // _ANCHORS)]
         anchors = self.draws[good]
-        points = np.clip(np.vstack([self._spread(anchors[0]), guesses]), self.low, self.high)
+        points = np.vstack([self._spread(anchors[0]), guesses])
+        points = np.clip(np.asfortranarray(points), self.low, self.high)
         scores = self.score(points)
         if self.thorough:
             rolled = self._descend(points[:_ROLLED], scores[:_ROLLED], _FIRST_STEPS)

@@ -31,7 +31,7 @@ class Exact:
         return (self.low + self.high) / 2 + z @ self.root
 
 
-def closed_form(view: View, cutoff: float, rng: np.random.Generator) -> Exact | None:
+def closed_form(view: View, cutoff: float) -> Exact | None:
     """None where there is none, as for an ellipsoid that the support cuts."""
     function = view.seen.function
     if isinstance(function, Quantile):
@@ -52,7 +52,8 @@ def closed_form(view: View, cutoff: float, rng: np.random.Generator) -> Exact | 
     else:
         return None
     # The support may be less than its box.
-    return exact if supported_share(view, exact.low, exact.high, _PROBES, rng) == 1 else None
+    share = supported_share(view, exact.low, exact.high, _PROBES, np.random.default_rng(0))
+    return exact if share == 1 else None
 
 
 def supported_share(view: View, low: Array, high: Array, n: int, rng: np.random.Generator) -> float:

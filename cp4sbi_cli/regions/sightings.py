@@ -58,12 +58,13 @@ class Sightings:
         They are the θ of any rows and of the most alike, and the offsets of the most alike strays,
         as they are and in units of the spread.
         """
-        alike = self._alike(mean)
-        strays = alike[self._distances[alike] > _STRAY][:n]
+        apart, strays = self._apart(mean), np.flatnonzero(self._distances > _STRAY)
+        alike = np.argpartition(apart, min(n, len(apart)) - 1)[:n]
+        strays = strays[np.argsort(apart[strays])[:n]]
         offsets = self.theta[strays] - self.mean[strays]
         scaled = offsets / self.spread[strays] * spread
         moved = mean + np.concatenate([offsets, scaled])
-        return np.concatenate([self.theta[:n], self.theta[alike[:n]], moved])
+        return np.concatenate([self.theta[:n], self.theta[alike], moved])
 
     def show_a_miss(self, draws: Array, excess: float, found: Array) -> bool:
         """Whether like rows had θ that scored within `excess`, yet lay far beyond all `found`."""
@@ -72,7 +73,7 @@ class Sightings:
         if far.sum() < _FEWEST_MISSED:
             return False
         reach = (np.abs(found - draws.mean(axis=0)) / draws.std(axis=0)).max()
-        alike = self._alike(draws.mean(axis=0))[: max(len(far) // 4, _FEWEST_ALIKE)]
+        alike = np.argsort(self._apart(draws.mean(axis=0)))[: max(len(far) // 4, _FEWEST_ALIKE)]
         missed = (far & (distances > _BEYOND * reach))[alike]
         return bool(missed.sum() >= max(_MISSED_SHARE * len(alike), _FEWEST_MISSED))
 
@@ -88,11 +89,11 @@ class Sightings:
         unit = np.maximum(self.theta.std(axis=0), 1e-300)[:, None]
         return np.ascontiguousarray(self.mean.T) / unit, unit
 
-    def _alike(self, mean: Array) -> Array:
-        """The rows, nearest in the posterior's mean first."""
+    def _apart(self, mean: Array) -> Array:
+        """(n,) how unlike each row is: the squared distance between the posteriors' means."""
         scaled, unit = self._scaled_means
         offsets = scaled - mean[:, None] / unit
-        return np.argsort(np.einsum("kn,kn->n", offsets, offsets))
+        return np.einsum("kn,kn->n", offsets, offsets)
 
 
 def record_sightings(scores: Arrays, recipe: Recipe, rng: np.random.Generator) -> Arrays:

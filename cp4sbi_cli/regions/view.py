@@ -63,9 +63,14 @@ class View:
         if not len(draws):
             return np.zeros(self.dim, dtype=bool)
         most = max(len(draws) // 50, 1)
-        # The first few clear most continuous columns.
-        suspect = _seem_discrete(draws[: 2 * most], most)
-        return _seem_discrete(draws, most) if suspect.any() else suspect
+        first = draws[: most + 2].T.tolist()
+        # These few clear nearly every continuous posterior.
+        if all(len(set(own)) > most and own[0] % 1 for own in first):
+            return np.zeros(self.dim, dtype=bool)
+        distinct = 1 + (np.diff(np.sort(draws, axis=0), axis=0) != 0).sum(axis=0)
+        # Every large float32 is a whole number.
+        counts = ((draws == np.round(draws)) & (np.abs(draws) < 2**20)).all(axis=0)
+        return counts | (distinct <= most)
 
     @cached_property
     def whitening(self) -> Whitening:
@@ -107,11 +112,11 @@ class View:
         """(n, k) points and their (n,) scores: the draws, then the witnesses and scouts."""
         parts = [(self.seen.draws, self.seen.draw_scores), self.witnesses, self._scouted()]
         points, scores = zip(*filter(None, parts), strict=True)
-        return np.concatenate(points), np.concatenate(scores)
+        return np.hstack([part.T for part in points]).T, np.concatenate(scores)
 
     def known_inside(self, cutoff: float) -> Array:
         points, scores = self.known
-        return points[within(scores, cutoff)]
+        return chosen(points, within(scores, cutoff))
 
     def found_inside(self, cutoff: float) -> Array:
         """Those of them that are not draws."""
@@ -152,12 +157,9 @@ class View:
             return None
 
 
-def _seem_discrete(draws: Array, most: int) -> Array:
-    """(k,) the columns that hold whole numbers, or at most so many values."""
-    distinct = 1 + (np.diff(np.sort(draws, axis=0), axis=0) != 0).sum(axis=0)
-    # Every large float32 is a whole number.
-    counts = ((draws == np.round(draws)) & (np.abs(draws) < 2**20)).all(axis=0)
-    return counts | (distinct <= most)
+def chosen(points: Array, mask: Array) -> Array:
+    """points[mask], laid out by columns: NumPy is several times slower along a few values."""
+    return points.T.compress(mask, axis=1).T
 
 
 def within(scores: Array, cutoff: Array | float) -> Array:

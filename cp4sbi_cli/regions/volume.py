@@ -106,7 +106,7 @@ def _without_search(view: View, cutoff: float, rng: np.random.Generator) -> Volu
         return _support(view, rng)
     if view.seen.function is None:
         return from_draws(view, cutoff)
-    if (exact := closed_form(view, cutoff, rng)) is not None:
+    if (exact := closed_form(view, cutoff)) is not None:
         return Volume(exact.log_volume, 0.0)
     return UNKNOWN if view.dim > limits.SEARCH_DIMENSIONS else None
 
@@ -157,7 +157,7 @@ def _sample(
     most = _MOST_POINTS * min(default_precision(k) / precision, 1) ** 2 * min(20 / k, 1)
     if isinstance(proposal.shape, Dome):
         # If it needs many more than this, a mixture will do better.
-        size, most = min(size, 512 if k <= 2 else 96), most / 8
+        size, most = min(size, 512 if k <= 2 else 72), most / 8
     while True:
         clouds += (proposal.cloud(spread_uniforms(SETS, size, k, rng), cutoff),)
         used += SETS * size

@@ -89,7 +89,7 @@ class RegionTask:
     def _row(self, target: Target, row: Row, calibrated: Array, raw: Array) -> Arrays:
         plan, levels = self.plan, len(calibrated)
         # With a repair, the raw regions are of another posterior, and are found apart.
-        values = calibrated if row.raw else np.r_[calibrated, raw]
+        values = calibrated if row.raw else np.concatenate([calibrated, raw])
         regions = _regions_of(self.scorer, row, target, values, self._sightings)
         view, extents = regions[0].view, plan.volume and plan.extents
         shared, asked = self._asked(target, row, view)
@@ -156,7 +156,10 @@ def _regions_of(
 ) -> list[Region]:
     """A row's regions for these cutoffs. Their randomness is keyed by x, like its draws."""
     view = view_of(scorer, row, target, sightings)
-    seed = int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
+
+    def seed() -> int:
+        return int(row_rng(scorer.recipe.seed, row.x, f"region {target.name}").integers(2**63))
+
     return [Region(view, float(cutoff), seed) for cutoff in values]
 
 
