@@ -4,8 +4,6 @@ TORCH_INDEX ?=
 
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-CP4SBI := $(BIN)/cp4sbi
-POSTERIOR := --posterior sample_data/posterior.h5
 INSTALLED := .venv/.installed
 LOWEST := build/lowest
 LOWEST_PIP := $(LOWEST)/bin/python -m pip install --quiet --constraint constraints-lowest.txt
@@ -22,19 +20,7 @@ $(INSTALLED): pyproject.toml setup.py constraints.txt $(shell find cp4sbi_cli -n
 	touch $@
 
 demo: install
-	@mkdir -p demo
-	$(CP4SBI) score sample_data/calibration.h5 $(POSTERIOR) -o demo/scores.h5 --force
-	$(CP4SBI) calibrate demo/scores.h5 -o demo/auto.h5 --force
-	$(CP4SBI) calibrate demo/scores.h5 --method locart -o demo/locart.h5 --force
-	for method in cdf global self; do \
-	  $(CP4SBI) calibrate demo/scores.h5 --method $$method -o demo/$$method.h5 --force >/dev/null \
-	  || exit; done
-	$(CP4SBI) region demo/auto.h5 sample_data/observations.h5 $(POSTERIOR) \
-	  -o demo/regions.h5 --plot demo/regions.png --force
-	$(CP4SBI) evaluate demo/auto.h5 demo/locart.h5 demo/cdf.h5 demo/global.h5 demo/self.h5 \
-	  --test sample_data/test.h5 --reference sample_data/reference.h5 $(POSTERIOR) \
-	  --report demo/report.html --force
-	@echo "Open demo/regions.png and demo/report.html."
+	@$(BIN)/python examples/demo.py
 
 test: install
 	$(BIN)/python -m pytest --quiet --numprocesses 2
