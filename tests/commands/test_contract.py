@@ -156,7 +156,7 @@ def test_results_print_in_an_ascii_locale(folder):
     ("command", "unwanted"),
     [
         ("--help", {"numpy", "h5py"}),
-        (f"{SCORE} -o lean.h5 --workers 1", {"torch", "sbi", "scipy", "sklearn", "matplotlib"}),
+        (f"{SCORE} -o lean.h5", {"torch", "sbi", "scipy", "sklearn", "matplotlib", "pydantic"}),
         ("region cal.h5 few.h5 --posterior posterior.h5 -o r.h5", {"torch", "sbi", "sklearn"}),
     ],
 )
