@@ -18,6 +18,7 @@ cp4sbi bench simulate lotka_volterra -n 3000 --seed 1 -o simulations.h5
 cp4sbi bench train simulations.h5 --seed 1 --share 0.3333 -o lotka_volterra/posterior.h5 \
   --trained-on lotka_volterra/training.h5 --held-out lotka_volterra/calibration.h5
 cp4sbi bench simulate lotka_volterra -n 1000 --seed 2 -o lotka_volterra/test.h5
+# Seed 3 gives one of the 1% of observations that are marked atypical.
 cp4sbi bench simulate lotka_volterra -n 1 --seed 4 -o lotka_volterra/observed.h5
 cp4sbi repair lotka_volterra/training.h5 --posterior lotka_volterra/posterior.h5 \
   -o lotka_volterra/repair.h5
