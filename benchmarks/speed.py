@@ -53,16 +53,17 @@ def measure(task_name: str, folder: Path) -> dict[str, str]:
     limit = arithmetic_limit(packed)
 
     column = {"arithmetic limit, per core": f"{limit:.2f} s"}
-    batched, loop, ours = (np.inf, 0), np.inf, {}
+    torch.set_num_threads(1)
+    loop = ROWS * sbi_loop(posterior, rows["x"][:SBI_LOOP_ROWS])
+    column["1 core: sbi, row by row"] = f"{loop:.0f} s"
+    batched, ours = (np.inf, 0), {}
     for cores in CORES:
         on = f"{cores} core{'s' * (cores > 1)}"
         torch.set_num_threads(cores)
         # Allowed more cores, sbi may still do best on fewer.
         batched = min(batched, sbi_batched(posterior, rows["x"][:SBI_BATCHED_ROWS]))
-        loop = min(loop, ROWS * sbi_loop(posterior, rows["x"][:SBI_LOOP_ROWS]))
         ours[cores] = cost = cp4sbi(*score, "--workers", cores, repeats=3)
         column |= {
-            f"{on}: sbi, row by row": f"{loop:.0f} s",
             f"{on}: sbi, batched": f"{ROWS * batched[0]:.0f} s (batches of {batched[1]})",
             f"{on}: `cp4sbi score`": f"{cost.seconds:.2f} s, {cost.megabytes:.0f} MB",
             f"{on}: speed-up over batched sbi": f"**{ROWS * batched[0] / cost.seconds:.1f}×**",

@@ -26,8 +26,8 @@ from cp4sbi_cli.scores.summaries import kept_x, summarise_scores
 from cp4sbi_cli.scores.table import CUSTOM, LOG_DENSITIES, score_functions
 from cp4sbi_cli.scores.targets import JOINT, Target
 
-# Of draws held at once while a block is summarised.
-_VALUES_IN_MEMORY = 2**19
+# Of draws held at once while a block is summarised. More rows than these gain nothing.
+_VALUES_IN_MEMORY, _ROWS_IN_MEMORY = 2**20, 48
 
 _T = TypeVar("_T")
 
@@ -115,7 +115,7 @@ class Scorer:
     def batches(self, block: Block) -> Iterator[list[Row]]:
         """A block's rows, drawn as many at a time as memory allows."""
         width = sum(len(target.columns) + 1 for target in self.recipe.targets)
-        step = max(_VALUES_IN_MEMORY // (self.recipe.draws * width), 1)
+        step = min(max(_VALUES_IN_MEMORY // (self.recipe.draws * width), 1), _ROWS_IN_MEMORY)
         for start in range(0, len(block.row), step):
             yield self._rows(block, range(start, len(block.row))[:step])
 
