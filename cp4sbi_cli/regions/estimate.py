@@ -9,8 +9,6 @@ import numpy as np
 from cp4sbi_cli.regions.proposal import Cloud
 from cp4sbi_cli.regions.view import View
 
-# Independent point sets per cloud: their scatter gives the standard error.
-SETS = 12
 # Draws vouch for a region only if this many of them lie in it, and as many beyond it.
 DRAWS_BEYOND = 5
 
@@ -37,12 +35,12 @@ UNKNOWN, EMPTY = Volume(math.nan, math.nan), Volume(-math.inf, 0.0)
 
 def from_clouds(clouds: Sequence[Cloud], cutoff: float, ceiling: float = math.inf) -> Volume:
     """Of the part of the region whose log-weights are at most `ceiling`."""
-    logs = np.hstack([cloud.logs(cutoff).reshape(SETS, -1) for cloud in clouds])
+    logs = np.hstack([cloud.logs(cutoff).reshape(cloud.sets, -1) for cloud in clouds])
     logs[logs > ceiling] = -np.inf
     if (unit := float(logs.max())) == -math.inf:
         return Volume(-math.inf, math.inf)
     estimates = np.exp(logs - unit).mean(axis=1)
-    error = estimates.std(ddof=1) / math.sqrt(SETS) / estimates.mean()
+    error = estimates.std(ddof=1) / math.sqrt(len(logs)) / estimates.mean()
     return Volume(unit + math.log(estimates.mean()), float(error))
 
 

@@ -27,6 +27,7 @@ class Cloud:
     points: Array  # (n, k)
     scores: Array  # (n,)
     log_weights: Array  # (n,) −log of the proposal's density; −inf where it was not needed
+    sets: int  # independent runs of equal length: their scatter gives the standard error
 
     def logs(self, cutoff: float) -> Array:
         """(n,) log-weights; −inf outside the region."""
@@ -50,13 +51,13 @@ class Proposal:
     settled: bool = True  # False: the region was still growing when the search ended
 
     def cloud(self, uniforms: Array, cutoff: float) -> Cloud:
-        """Points from (…, k + 1 or more) uniforms, weighted where they score within `cutoff`."""
+        """Points from (sets, n, > k) uniforms, weighted where they score within `cutoff`."""
         points = self.place(uniforms.reshape(-1, uniforms.shape[-1]))
         scores = self.view.score(points)
         log_weights = np.full(len(points), -np.inf)
         inside = within(scores, cutoff)
         log_weights[inside] = self.log_weights(chosen(points, inside))
-        return Cloud(points, scores, log_weights)
+        return Cloud(points, scores, log_weights, len(uniforms))
 
     def place(self, uniforms: Array) -> Array:
         view, k = self.view, self.view.dim

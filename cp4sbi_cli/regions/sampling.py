@@ -76,7 +76,7 @@ def _rejection(
     k = region.view.dim
 
     def attempt(size: int) -> Array:
-        cloud = proposal.cloud(rng.random((size, k + k % 2 + 1)), region.cutoff)
+        cloud = proposal.cloud(rng.random((1, size, k + k % 2 + 1)), region.cutoff)
         return cloud.points[cloud.log_weights - ceiling > -rng.exponential(size=size)]
 
     return attempt

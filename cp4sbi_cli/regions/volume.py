@@ -15,7 +15,7 @@ import numpy as np
 from cp4sbi_cli import limits
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.regions.dome import Dome
-from cp4sbi_cli.regions.estimate import EMPTY, SETS, UNKNOWN, Volume, from_clouds, from_draws
+from cp4sbi_cli.regions.estimate import EMPTY, UNKNOWN, Volume, from_clouds, from_draws
 from cp4sbi_cli.regions.islands import find_islands
 from cp4sbi_cli.regions.proposal import (
     Cloud,
@@ -31,6 +31,8 @@ from cp4sbi_cli.regions.walkers import Walkers
 
 _MOST_POINTS, _MOST_KEPT = 2**17, 20_000
 _SUPPORT_POINTS = 2**14
+# Independent sets per cloud. Fewer and longer ones are more even, but state a noisier error.
+SETS, _DOME_SETS = 12, 32
 # Weights have a heavy tail if the largest is this many times that of a typical part of the region.
 _HEAVY = 10.0
 # A proposal is poor if it leaves this many times the error that is aimed for.
@@ -153,14 +155,16 @@ def _sample(
     k = proposal.view.dim
     clouds: tuple[Cloud, ...] = ()
     # Enough at once that stopping on a luckily small standard error does no harm.
-    size, used = 512 if precision < 0.03 else 64, 0
+    sets, size, used = SETS, 512 if precision < 0.03 else 64, 0
     most = _MOST_POINTS * min(default_precision(k) / precision, 1) ** 2 * min(20 / k, 1)
     if isinstance(proposal.shape, Dome):
         # If it needs many more than this, a mixture will do better.
-        size, most = min(size, 512 if k <= 2 else 72), most / 8
+        most /= 8
+        # In the plane, the points that it could save are those that meet small islands by chance.
+        sets, size = (_DOME_SETS, 28) if k > 2 else (sets, size)
     while True:
-        clouds += (proposal.cloud(spread_uniforms(SETS, size, k, rng), cutoff),)
-        used += SETS * size
+        clouds += (proposal.cloud(spread_uniforms(sets, size, k, rng), cutoff),)
+        used += sets * size
         volume = from_clouds(clouds, cutoff)
         if volume.log == -math.inf and (len(clouds) > 2 or used >= most):
             volume = EMPTY
@@ -172,7 +176,7 @@ def _sample(
         if wary and (hopeless or not trusted):
             return found
         growth = min(max((volume.relative_error / precision) ** 2 - 1, 0.4), 1.0)
-        size = math.ceil(growth * used / SETS)
+        size = math.ceil(growth * used / sets)
 
 
 def _reaches_all(proposal: Proposal, clouds: Sequence[Cloud], cutoff: float) -> bool:

@@ -27,7 +27,7 @@ _PRICE = 1.5
 _WORTHWHILE, _FLAT = 0.04, 0.35
 # Draws with over this kurtosis are split into a core and what lies this many sd out.
 _HEAVY, _CORE = 4.0, 1.5
-_VALUES_AT_ONCE, _MOST_VALUES = 2**16, 2**23
+_VALUES_AT_ONCE, _MOST_VALUES = 2**17, 2**23
 
 
 @dataclass(frozen=True)

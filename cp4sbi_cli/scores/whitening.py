@@ -8,6 +8,7 @@ from cp4sbi_cli.arrays import Array
 
 # Above float32 rounding, far below any real correlation.
 _SMALLEST_EIGENVALUE = 1e-10
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 def column_scales(draws: Array) -> tuple[Array, Array]:
@@ -62,5 +63,4 @@ def rounded(scores: Array) -> Array:
     A matrix product's last bit depends on a point's place in the batch, and with discrete
     parameters the cutoff falls on a tie.
     """
-    largest = np.finfo(np.float32).max
-    return np.minimum(scores, largest).astype(np.float32).astype(np.float64)
+    return np.minimum(scores, _LARGEST).astype(np.float32).astype(np.float64)

@@ -8,7 +8,7 @@ import pytest
 from region_kit import ball, ellipsoid, modes, view_of
 from scipy import stats
 
-from cp4sbi_cli.regions.estimate import SETS, UNKNOWN
+from cp4sbi_cli.regions.estimate import UNKNOWN
 from cp4sbi_cli.regions.extent import push_outwards
 from cp4sbi_cli.regions.grid import outline
 from cp4sbi_cli.regions.mixture import Mixture
@@ -16,7 +16,7 @@ from cp4sbi_cli.regions.proposal import Proposal, spread_uniforms
 from cp4sbi_cli.regions.region import Region
 from cp4sbi_cli.regions.sampling import uniform_samples
 from cp4sbi_cli.regions.sightings import Sightings
-from cp4sbi_cli.regions.volume import Survey, _corrected
+from cp4sbi_cli.regions.volume import SETS, Survey, _corrected
 from cp4sbi_cli.regions.walkers import Walkers
 from cp4sbi_cli.scores.protocol import Evidence
 from cp4sbi_cli.scores.symmetric import Symmetric
