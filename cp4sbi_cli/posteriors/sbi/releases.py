@@ -25,9 +25,7 @@ _FIELDS = "sbi.neural_nets.net_builders.vector_field_nets"
 
 # From 0.23.3 at the latest.
 OneDimPriorWrapper = _find("sbi.utils.user_input_checks_utils:OneDimPriorWrapper")
-UnconditionalDistribution = _find("zuko.flows:UnconditionalDistribution")
-UnconditionalTransform = _find("zuko.flows:UnconditionalTransform")
-# zuko moves these between modules.
+# zuko has moved this.
 LazyComposedTransform = _find(
     "zuko.lazy:LazyComposedTransform", "zuko.flows.core:LazyComposedTransform"
 )

@@ -34,7 +34,7 @@ class Made:
         sees = [np.eye(dim, dtype=bool)]
         for layer in (*hidden, output):
             sees.append((layer.weight != 0).astype(np.float32) @ sees[-1] > 0)
-        passes = _passes(sees[-1].reshape(dim, -1, dim).any(axis=1))
+        passes = _passes(sees[-1].reshape(dim, -1, dim).max(axis=1))
         degrees = [(seen * (passes + 1)).max(axis=1) for seen in sees[1:-1]]
         units = [np.arange(dim), *(np.argsort(one, kind="stable") for one in degrees)]
         return cls(

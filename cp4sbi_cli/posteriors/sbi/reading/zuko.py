@@ -27,7 +27,7 @@ from cp4sbi_cli.posteriors.tuned.zuko import IDENTITY, LOG, LOGIT, read_made
 
 _ACTIVATIONS = {nn.ReLU: "relu", nn.Tanh: "tanh", nn.ELU: "elu", nn.SiLU: "silu"}
 _LINKS = {transforms.ExpTransform: LOG, transforms.SigmoidTransform: LOGIT}
-_UNCONDITIONAL = (releases.ZukoStandardizingTransform, releases.UnconditionalTransform)
+_UNCONDITIONAL = (releases.ZukoStandardizingTransform, zuko.flows.UnconditionalTransform)
 
 
 def describe_zuko(estimator: Any, dim: int) -> EstimatorRecipe:
@@ -40,7 +40,7 @@ def describe_zuko(estimator: Any, dim: int) -> EstimatorRecipe:
 
 def _flow(net: Any, dim: int) -> EstimatorRecipe:
     exactly(net, zuko.flows.Flow, zuko.flows.MAF, zuko.flows.NSF)
-    base = exactly(net.base, releases.UnconditionalDistribution)()
+    base = exactly(net.base, zuko.flows.UnconditionalDistribution)()
     normal = type(base) is zuko.distributions.DiagNormal
     require(normal and not (base.mean.any() or (base.stddev != 1).any()), "it has another base")
     steps = list(exactly(net.transform, releases.LazyComposedTransform).transforms)
