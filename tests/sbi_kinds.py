@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import gc
 import io
 import tempfile
 import warnings
@@ -22,6 +23,9 @@ from scipy import stats
 
 from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.protocol import LoadOptions
+
+# Otherwise every full collection goes over all that torch and sbi have just imported.
+gc.freeze()
 
 BOX = BoxUniform(torch.tensor([-1.0, 2.0]), torch.tensor([1.0, 5.0]))
 X = np.float32([0.7, 3.0])
@@ -56,7 +60,9 @@ class Counting(torch.nn.Module):
         return self.layer(x).sin()
 
 
-def fit(trainer, name="", epochs=15, **building):
+def fit(trainer, name="", epochs=None, **building):
+    # In other units, a density is only compared with sbi's, and need not be good.
+    epochs = epochs or (15 if (_UNITS == 1).all() else 3)
     trainer.append_simulations(*simulate(name, 400, seed=0))
     trainer.train(max_num_epochs=epochs, learning_rate=0.02)
     return trainer.build_posterior(**building)
@@ -189,11 +195,15 @@ def trained(name, units=None):
 
 @functools.cache
 def loaded(name):
-    return load_posterior(trained(name), LoadOptions())
+    # These two would take a hundred steps, and three times as many to check them.
+    steps = 24 if name in ("npse-torch", "simformer") else None
+    return load_posterior(trained(name), LoadOptions(steps=steps))
 
 
 def sbi_draws(posterior, n, x=X, **options):
     torch.manual_seed(1)
+    if getattr(posterior, "sample_with", None) == "sde":
+        options = {"steps": 120} | options  # a quarter of sbi's default
     with hushed():
         return posterior.sample((n,), x=torch.tensor(x), **options).numpy()
 

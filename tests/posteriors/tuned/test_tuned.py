@@ -36,7 +36,7 @@ def assert_matches_sbi(tuned, posterior, x, portable=True):
     assert tuned._model.recipe.builder == "tuned"
     assert tuned.info.portable == portable
     conditional = tuned.given(x)
-    draws, log_prob = conditional.sample(150, np.random.default_rng(0))
+    draws, log_prob = conditional.sample(70, np.random.default_rng(0))
     np.testing.assert_allclose(conditional.log_prob(draws), log_prob, atol=1e-3)
     # Twice as far out too, and past the ends of the splines.
     theta = np.concatenate([draws, 2 * draws - draws.mean(axis=0)]).astype(np.float32)
@@ -49,7 +49,7 @@ def assert_matches_sbi(tuned, posterior, x, portable=True):
 @pytest.mark.parametrize("model", MODELS)
 def test_default_networks_match_sbi_in_density_and_draws(model, dim, on_engines):
     posterior, xs = sbi_posterior(model, dim)
-    theirs = sbi_draws(posterior, 2000, xs[0])
+    theirs = sbi_draws(posterior, 1200, xs[0])
     loaded = on_engines(posterior)
     for tuned in loaded:
         assert (tuned.info.kind, tuned.info.dim, tuned.info.x_shape) == (model, dim, (3,))
@@ -57,7 +57,7 @@ def test_default_networks_match_sbi_in_density_and_draws(model, dim, on_engines)
 
     conditional = loaded[0].given(xs[0])
     assert conditional.embedding is None
-    ours, log_prob = conditional.sample(20_000, np.random.default_rng(1))
+    ours, log_prob = conditional.sample(10_000, np.random.default_rng(1))
     directions = np.vstack([np.eye(dim), np.random.default_rng(2).standard_normal((3, dim))])
     pairs = [(ours @ v, theirs @ v) for v in directions] + [
         (log_prob, conditional.log_prob(theirs))

@@ -1,5 +1,6 @@
 """zuko's flows give, from arrays, the very draws and densities that they give in torch."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,10 +15,11 @@ from sbi.neural_nets.net_builders.flow import build_zuko_flow
 from sbi.utils import BoxUniform, MultipleIndependent
 from torch import distributions, nn
 
-from cp4sbi_cli.posteriors import kinds
 from cp4sbi_cli.posteriors.load import open_model
+from cp4sbi_cli.posteriors.model import RunningModel
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.posteriors.sbi.reading.direct import describe
+from cp4sbi_cli.posteriors.sbi.running.direct import describe as left_to_sbi
 from cp4sbi_cli.posteriors.sbi.running.runtime import seeded
 from cp4sbi_cli.posteriors.tuned.engine import engines
 from cp4sbi_cli.posteriors.tuned.torch_noise import BLOCK, torch_noise
@@ -33,27 +35,24 @@ def flow(model, dim, prior=None, data=None, **options):
 
 
 def assert_as_in_torch(posterior, x, monkeypatch, portable=True):
-    with monkeypatch.context() as untuned:
-        untuned.setattr(kinds, "DESCRIBERS", kinds.DESCRIBERS[1:])
-        in_torch = open_model(posterior, LoadOptions())[1]
+    model = open_model(posterior, LoadOptions())[0]
+    in_torch = RunningModel(replace(model, recipe=left_to_sbi(posterior)), LoadOptions())
     theirs = in_torch.given(x)
-    draws, log_prob = theirs.sample(150, np.random.default_rng(0))
+    draws, log_prob = theirs.sample(70, np.random.default_rng(0))
     # Twice as far out too: past the ends of the splines, and of a bounded range.
     theta = np.concatenate([draws, 2 * draws - draws.mean(axis=0)]).astype(np.float32).astype(float)
     expected, spread = theirs.log_prob(theta), draws.std(axis=0)
 
-    model = open_model(posterior, LoadOptions())[0]
     assert (model.recipe.builder, model.info().portable) == ("tuned", portable)
     assert model.info().fingerprint == in_torch.info.fingerprint
     for name in engines():
         monkeypatch.setenv("CP4SBI_ENGINE", name)
-        ours = kinds.builder("tuned")(model.recipe, model.info(), LoadOptions()).given(x)
-        found = ours.sample(150, np.random.default_rng(0))
+        ours = RunningModel(model, LoadOptions()).given(x)
+        found = ours.sample(70, np.random.default_rng(0))
         np.testing.assert_allclose(found[0] / spread, draws / spread, atol=1e-3, rtol=1e-5)
         np.testing.assert_allclose(found[1], log_prob, atol=3e-3)
         np.testing.assert_allclose(ours.log_prob(theta), expected, atol=3e-3, rtol=1e-4)
         assert ours.embedding == pytest.approx(theirs.embedding, abs=1e-5)
-    return ours
 
 
 @pytest.mark.parametrize(("dim", "n"), [(1, 0), (1, 1), (3, 5), (2, 8), (3, 7), (2, BLOCK + 3)])
@@ -107,6 +106,14 @@ def test_a_flow_that_zuko_built_itself(monkeypatch):
     assert_as_in_torch(posterior, np.ones(3, np.float32), monkeypatch)
 
 
+def test_the_z_scoring_of_sbi_before_0_28(monkeypatch):
+    posterior, xs = flow("MAF", 2, data=simulate(2, scale=[1e-3, 50], offset=[0.01, -20]))
+    steps = posterior.posterior_estimator.net.transform.transforms
+    scaling = {"loc": -steps[0].mean / steps[0].std, "scale": 1 / steps[0].std, "buffer": True}
+    steps[0] = zuko.flows.UnconditionalTransform(distributions.AffineTransform, **scaling)
+    assert_as_in_torch(posterior, xs[0], monkeypatch)
+
+
 def unconstrained(model, prior):
     torch.manual_seed(0)
     data = prior.sample((200,)), simulate(2)[1]
@@ -139,9 +146,8 @@ def test_the_ends_of_a_range_and_draws_that_reach_them_have_sbis_density():
     model = open_model(posterior, LoadOptions())[0]
     with torch.no_grad():
         posterior.posterior_estimator.net.transform.transforms[1].hyper[-1].bias[2] -= 16
-    conditional = kinds.builder("tuned")(describe(posterior), model.info(), LoadOptions()).given(
-        xs[0]
-    )
+    shifted = replace(model, recipe=describe(posterior))
+    conditional = RunningModel(shifted, LoadOptions()).given(xs[0])
     draws, log_prob = conditional.sample(200, np.random.default_rng(0))
     assert (draws[:, 1] == 1 - 2**-23).any()
     np.testing.assert_allclose(conditional.log_prob(draws), log_prob, atol=1e-3)

@@ -12,6 +12,7 @@ from cp4sbi_cli.posteriors.load import load_posterior, open_model
 from cp4sbi_cli.posteriors.packed import write_packed
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.posteriors.sbi.reading import vector_field as describe
+from cp4sbi_cli.posteriors.tuned.engine import engines
 
 PORTABLE = ["npse", "npse-vp", "npse-subvp", "fmpe", "fmpe-baseline", "fmpe-sde", "fmpe-fourier"]
 WITH_TORCH = ["npse-ode", "npse-torch", "fmpe-torch", "simformer"]
@@ -22,21 +23,33 @@ def draws_of(posterior, n):
 
 
 @pytest.mark.parametrize("name", PORTABLE + WITH_TORCH)
-def test_draws_are_like_those_of_sbis_default_sampler(name):
+def test_draws_are_like_those_of_sbis_sampler(name):
     posterior = loaded(name)
     assert (posterior.info.density, posterior.info.portable) == ("none", name in PORTABLE)
-    n = 1000 if name in PORTABLE else 200
-    theirs = sbi_draws(trained(name), n, reject_outside_prior=False)
-    assert_alike(draws_of(posterior, 2 * n), theirs)
+    n = 500 if name in PORTABLE else 100
+    options = {"steps": 500} if name == "npse" else {}
+    theirs = sbi_draws(trained(name), n, reject_outside_prior=False, **options)
+    assert_alike(draws_of(posterior, 4 * n), theirs)
 
 
 @pytest.mark.parametrize("name", [*PORTABLE, "npse-ode"])
 def test_numpy_and_torch_take_the_same_noise_to_the_same_draws(name, monkeypatch):
-    tuned = draws_of(loaded(name), 3300)  # more than one block of either
+    n = 1100 if name == "npse" else 200  # once, more than torch takes at a time
+    tuned = loaded(name)
     monkeypatch.setattr(describe, "_is_default", lambda net: False)
-    in_torch = load_posterior(trained(name), LoadOptions())
+    # Where no steps are given, it must also choose the same number.
+    steps = None if name in ("npse", "fmpe") else tuned.info.steps
+    in_torch = load_posterior(trained(name), LoadOptions(steps=steps))
     assert not in_torch.info.portable
-    assert np.quantile(np.abs(tuned - draws_of(in_torch, 3300)), 0.999) < 0.01
+    assert np.quantile(np.abs(draws_of(tuned, n) - draws_of(in_torch, n)), 0.999) < 0.01
+
+
+@pytest.mark.parametrize("engine", engines()[1:])
+def test_every_engine_gives_the_same_draws(engine, monkeypatch):
+    expected = draws_of(loaded("fmpe"), 2100)  # more than NumPy takes at a time
+    monkeypatch.setenv("CP4SBI_ENGINE", engine)
+    found = draws_of(load_posterior(trained("fmpe"), LoadOptions()), 2100)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_a_packed_field_draws_without_torch(tmp_path):

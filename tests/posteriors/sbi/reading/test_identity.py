@@ -1,9 +1,7 @@
 """Posteriors that share a network, but not a prior or a potential, have their own fingerprints."""
 
-import os
-import subprocess
-import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,15 +96,24 @@ def test_only_a_real_difference_changes_the_fingerprint(name):
     assert fingerprint(first) == fingerprint(used) != fingerprint(second)
 
 
-def test_another_process_agrees_on_pickles_and_packed_files(tmp_path):
+def labelled(order):
+    """Small integers that collide keep their order in a set, where strings' varies by process."""
     with hushed():
-        original = correlated(0.5)
-        original.potential_fn.prior.labels = set("abcdef")
-    torch.save(original, tmp_path / "model.pt")
-    packed = cp.pack(original, tmp_path / "p.h5").fingerprint
-    command = [sys.executable, "-m", "cp4sbi_cli", "pack", "model.pt", "--trust", "-o", "q.h5"]
-    subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"PYTHONHASHSEED": "7"})
-    assert packed == packed_info(tmp_path / "q.h5").fingerprint == fingerprint(tmp_path / "p.h5")
+        prior = distributions.MultivariateNormal(ONES, torch.tensor([[1, 0.5], [0.5, 1]]))
+        prior.labels = set("abcdef"), set(order)
+        return nle(prior)
+
+
+def test_the_order_of_a_set_does_not_count():
+    assert list({0, 8}) != list(set([8, 0]))  # noqa: C405
+    assert fingerprint(labelled([0, 8])) == fingerprint(labelled([8, 0]))
+
+
+def test_another_process_agrees_on_pickles_and_packed_files(tmp_path):
+    # That process saved labelled([0, 8]), and packed it under this fingerprint.
+    saved, expected = Path(__file__).with_name("labelled.pt"), "eb3bf308dcf6f495a9e8e58df2939491"
+    assert cp.pack(saved, tmp_path / "p.h5", trust=True).fingerprint == expected
+    assert packed_info(tmp_path / "p.h5").fingerprint == fingerprint(tmp_path / "p.h5") == expected
 
 
 def test_a_calibrator_refuses_the_same_network_under_another_prior():
