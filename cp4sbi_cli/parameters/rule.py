@@ -56,7 +56,7 @@ class ParameterRule:
             guarantee=settings.get("guarantee", "exact"),
             correction=Correction.from_arrays(learned) if learned else None,
             transport=Transport(**unnest("transport", arrays)),
-            **{name: array for name, array in arrays.items() if "/" not in name},  # type: ignore[arg-type]
+            **{name: array for name, array in arrays.items() if "/" not in name},
         )
 
     def state(self) -> State:

@@ -83,15 +83,24 @@ class ParameterTask:
     def _of_draws(self, rows: list[Row], table: Marginals) -> Arrays:
         """For unflagged rows."""
         rule, seed = self.rule, self.scorer.recipe.seed
-        seen = [self._observed(row, table.take(slice(i, i + 1))) for i, row in enumerate(rows)]
-        ordered = np.array([one.ordered for one in seen])
+        ordered = np.array([self._values(row).T for row in rows])
+        ordered.sort(axis=2)
+        seen: list[Observed] = []
+        if self.figures or self.draws or rows[0].raw:
+            seen = [self._observed(row, table.take(slice(i, i + 1))) for i, row in enumerate(rows)]
+
+        def raw(*levels: float) -> Array:
+            if not rows[0].raw:
+                return quantiles_of(ordered, np.array(levels))
+            return np.array([quantiles_of(one.raw, np.array(levels)) for one in seen])
+
         parts = parts_of(table, ordered, [row_rng(seed, row.x, "parameters") for row in rows])
-        arrays = {"raw_median": _raw(seen, [0.5])[..., 0]}
+        arrays = {"raw_median": raw(0.5)[..., 0]}
         arrays["separate_modes"] = separate_modes(rule, table, ordered)
         for alpha, prefix in self._prefixes.items():
             arrays[f"{prefix}noise"] = end_noise(rule, parts, alpha, self.simultaneous)
             if table.draws >= rows_needed(alpha / 2):
-                arrays[f"{prefix}raw_interval"] = _raw(seen, [alpha / 2, 1 - alpha / 2])
+                arrays[f"{prefix}raw_interval"] = raw(alpha / 2, 1 - alpha / 2)
         if self.figures:
             densities = map(np.array, zip(*(one.densities() for one in seen), strict=True))
             arrays |= dict(zip(("edges", "density", "raw_density"), densities, strict=True))
@@ -100,11 +109,12 @@ class ParameterTask:
         return arrays
 
     def _observed(self, row: Row, table: Marginals) -> Observed:
-        joint, names = self.scorer.recipe.target(JOINT), self.scorer.recipe.names
-        before = None
-        if row.raw and len(given := row.raw.row.drawn.theta):
-            before = joint.values(given, names)
-        return Observed(self.rule, table, joint.values(row.drawn.theta, names), before)
+        before = self._values(row.raw.row) if row.raw and len(row.raw.row.drawn.theta) else None
+        return Observed(self.rule, table, self._values(row), before)
+
+    def _values(self, row: Row) -> Array:
+        """(S, k) all of a row's draws."""
+        return self.scorer.recipe.target(JOINT).values(row.drawn.theta, self.scorer.recipe.names)
 
     def _draws(self, row: Row, seen: Observed) -> Array:
         """(N, k) in random order; one that left the prior's support comes last."""
@@ -117,10 +127,6 @@ class ParameterTask:
         moved = seen.calibrated(pool, rng)
         outside = ~row.targets[JOINT].contains(moved)
         return moved[np.argsort(outside, kind="stable")[: self.draws]]
-
-
-def _raw(seen: list[Observed], levels: list[float]) -> Array:
-    return np.array([quantiles_of(one.raw, np.array(levels)) for one in seen])
 
 
 def _check_draws(draws: int, k: int, scorer: Scorer) -> None:
