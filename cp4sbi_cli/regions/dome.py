@@ -45,7 +45,7 @@ class Dome:
         if not _line(scores, squares)[1] > _LEAST_CORRELATION:
             return None
         size = int(_BAND * n)
-        first = min(max(np.count_nonzero(scores <= cutoff) - size // 2, 0), n - size)
+        first = min(max(int((scores <= cutoff).sum()) - size // 2, 0), n - size)
         band = np.argsort(scores)[first : first + size]
         scores, squares = scores[band], squares[band]
         slope = _line(scores, squares)[0]

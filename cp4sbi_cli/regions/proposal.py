@@ -92,7 +92,7 @@ def spread_uniforms(sets: int, n: int, k: int, rng: np.random.Generator) -> Arra
 def plain_proposal(view: View, cutoff: float) -> Proposal | None:
     """One that needs no search, if the draws suggest that the region is nearly an ellipsoid."""
     dome = Dome.around(view, cutoff)
-    return dome and Proposal(view, dome, _BOX_SHARE * view.bounded)
+    return None if dome is None else Proposal(view, dome, _BOX_SHARE * view.bounded)
 
 
 def find_proposal(view: View, cutoff: float, rng: np.random.Generator) -> Proposal:

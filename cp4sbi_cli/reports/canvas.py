@@ -69,7 +69,7 @@ class Sheet(Figure):
 def sheet(width: float, height: float, constrained: bool = True) -> Iterator[Sheet]:
     """A new figure, in inches, to draw on within the block."""
     with _styled(["default", _STYLE]):
-        yield Sheet((width, height), layout="constrained" if constrained else "none")
+        yield Sheet((width, height), layout="constrained" if constrained else None)
 
 
 def writing() -> contextlib.AbstractContextManager[None]:

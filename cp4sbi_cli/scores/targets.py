@@ -39,7 +39,7 @@ class Target:
         if self.columns == tuple(range(theta.shape[1])):
             return theta
         if not any(isinstance(column, str) for column in self.columns):
-            return theta.T[list(self.columns)].T
+            return theta.T[np.array(self.columns)].T
         columns = [
             theta[:, column] if isinstance(column, int) else _transformed(column, theta, names)
             for column in self.columns
