@@ -12,7 +12,7 @@ from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.reports.canvas import Sheet, check_typeset
 from cp4sbi_cli.reports.labels import Label, Labelling, labels_of
 from cp4sbi_cli.reports.measurement import Measurement
-from cp4sbi_cli.reports.numbers import RAW, nominal
+from cp4sbi_cli.reports.numbers import RAW, after, nominal
 from cp4sbi_cli.reports.region_panels import Densities, Layer, Panel, Role
 from cp4sbi_cli.reports.region_plots import corner_figure, marginals_figure, regions_figure
 from cp4sbi_cli.results.describe.promises import caution, interval_remarks
@@ -145,9 +145,10 @@ class _Observation:
         """A parameter's own intervals."""
         j = self.regions.names.index(name)
         # The intervals are calibrated even where the regions are those of a baseline.
-        compared = self.regions.settings.figure.calibrators
+        settings = self.regions.settings
+        compared, own = settings.figure.calibrators, after(settings.recipe.repaired)
         sources = [
-            replace(one, label=one.role) if one.role == "calibrated" and not compared else one
+            replace(one, label=own) if one.role == "calibrated" and not compared else one
             for one in self._sources
         ]
         ends = [(source, source.get("interval", group="parameters/")) for source in sources]
@@ -249,7 +250,7 @@ class _Observation:
         settings = self.regions.settings
         first, baseline = self.alphas[0], "none" in settings.guarantees.values()
         name, *others = settings.figure.calibrators or [
-            settings.method if baseline else "calibrated"
+            settings.method if baseline else after(settings.recipe.repaired)
         ]
         sources = [
             _Source(name, "calibrated", rank, alpha, self._own)
