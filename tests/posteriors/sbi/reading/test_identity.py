@@ -17,6 +17,8 @@ import cp4sbi_cli as cp
 from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.packed import packed_info
 
+pytestmark = pytest.mark.usefixtures("few_particles")
+
 TRUSTING = cp.LoadOptions(trust=True)
 ONES = torch.ones(2)
 

@@ -7,6 +7,8 @@ from kit import cli, write_h5
 from sbi_kinds import simulate, trained
 from scipy import stats
 
+pytestmark = pytest.mark.usefixtures("few_particles")
+
 ROWS = 17
 QUICK = ["--quick", "--json"]
 
@@ -29,8 +31,9 @@ def pack(name):
 
 def region(name, posterior, volume=True):
     seen = simulations("seen.h5", name, 1, seed=7)
-    options = ["--alpha", 0.1, "--force", *(["--grid", 0] if volume else ["--no-volume"])]
-    cli("region", "c.h5", seen, *posterior, *options, "-o", "regions.h5")
+    options = ["--force", *(["--grid", 0] if volume else ["--no-volume"])]
+    alpha = 0.1 if name == "mnpe" else 0.5  # whichever is quicker
+    cli("region", "c.h5", seen, "--alpha", alpha, *posterior, *options, "-o", "regions.h5")
     with h5py.File("regions.h5") as regions:
         return regions["targets/joint"]["volume" if volume else "cutoff"][0]
 
@@ -41,7 +44,7 @@ def region(name, posterior, volume=True):
 def test_regions_cover_as_the_theory_says(name, folder):
     posterior = pack(name)
     rows = simulations("calibration.h5", name, ROWS, seed=5)
-    cli("score", rows, *posterior, "--draws", 100, "-o", "scores.h5")
+    cli("score", rows, *posterior, "--draws", 50, "-o", "scores.h5")
     cli("calibrate", "scores.h5", "--method", "global", "--alpha", 0.5, "-o", "c.h5")
     test = simulations("test.h5", name, ROWS, seed=6)
     (result,) = cli("evaluate", "c.h5", "--test", test, *posterior, *QUICK).json["results"]

@@ -110,7 +110,7 @@ def test_an_ensemble_has_a_density_only_if_every_member_is_normalised():
     assert load_posterior(both, LoadOptions()).info.density == "none"
 
 
-def test_the_steps_that_an_ensemble_reports_give_its_draws_again():
+def test_the_steps_that_an_ensemble_reports_give_its_draws_again(few_particles):
     usual = loaded("ensemble-mixed")
     again = load_posterior(trained("ensemble-mixed"), LoadOptions(steps=usual.info.steps))
     assert loaded("npse-vp").info.steps != loaded("fmpe").info.steps

@@ -13,6 +13,8 @@ from cp4sbi_cli.posteriors.drawing import draw
 from cp4sbi_cli.posteriors.load import load_posterior
 from cp4sbi_cli.posteriors.protocol import LoadOptions
 
+pytestmark = pytest.mark.usefixtures("few_particles")
+
 EMBEDDED_IN_TORCH = ["npse-ode", "npse-torch", "made", "zuko", "mnpe", "nre-rejection"]
 KINDS = [
     *EMBEDDED_IN_TORCH,
