@@ -17,7 +17,9 @@ def propose(
     output: Output,
     model: PosteriorFlags,
     reading: ReadFlags,
-    n: Annotated[int, typer.Option("-n", help="How many simulations you will run.")] = 2000,
+    n: Annotated[
+        int, typer.Option("--rows", "-n", help="How many simulations you will run.")
+    ] = 2000,
     widen: Annotated[
         float, typer.Option(help="Widen further, for a posterior that is far too narrow.")
     ] = 1.0,

@@ -8,6 +8,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.methods.conformal import ConformalRule
 from cp4sbi_cli.methods.protocol import Fitted, Options
+from cp4sbi_cli.methods.quantile import supported_rank
 from cp4sbi_cli.methods.rectified import learn
 from cp4sbi_cli.methods.shapes import CdfShape, PlainShape, Shape
 from cp4sbi_cli.rounds.weights import effective_rows, evened, mass_below, resampled
@@ -27,6 +28,7 @@ def fit_weighted(method: str, rows: Scored, weights: Array, options: Options) ->
     shape = SHAPES[method](typical, options)
     scores = shape.conform(rows)
     size = effective_rows(weights, mass_below(scores, weights) > 1 - options.alpha)
+    supported_rank(size, options.alpha, None, "the round, once weighted,")
     rule = replace(
         ConformalRule.calibrated(typical, shape, None),
         rules=("x near the observation",),

@@ -1,6 +1,5 @@
 """`propose`: the parameters to simulate, to calibrate for one observation."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,9 +19,9 @@ from cp4sbi_cli.pipeline.rows.posterior_source import (
     open_posterior,
 )
 from cp4sbi_cli.pipeline.rows.user_prior import log_density_of
-from cp4sbi_cli.pipeline.rows.weighing import UNKNOWN_PRIOR, one_observation
+from cp4sbi_cli.pipeline.rows.weighing import UNKNOWN_PRIOR, log_prior_within, one_observation
 from cp4sbi_cli.posteriors.drawing import draw, row_rng
-from cp4sbi_cli.posteriors.protocol import LoadOptions, Prior
+from cp4sbi_cli.posteriors.protocol import LoadOptions
 from cp4sbi_cli.results.arguments import as_count
 from cp4sbi_cli.results.round import Round
 from cp4sbi_cli.rounds.neighbourhood import FEWEST_ROWS
@@ -75,12 +74,15 @@ def propose(
         draws, names = drawn.theta[: 0 if drawn.flagged else None], model.info.names
     labels = names or [f"theta{j}" for j in range(draws.shape[1])]
     support = stated_prior(settle_bounds(bounds, labels, model), model)
-    density = log_density_of(prior) if prior is not None else model and model.info.prior_log_prob
-    log_prior = partial(_log_prior, support, density)
+    known = None if model is None else model.info.prior_log_prob
+    density = known if prior is None else log_density_of(prior)
+    log_prior = partial(log_prior_within, support, density)
     draws = rng.permutation(draws[np.isfinite(log_prior(draws))])[:_DRAWS]
     _check_draws(info.label, draws, list(labels))
-    span = np.full(len(labels), np.inf) if support is None else support.high - support.low
-    theta, log_prob = draw_proposal(draws, log_prior, span, n, widen, rng)
+    ends = np.tile([-np.inf, np.inf], (len(labels), 1))
+    if support is not None:
+        ends = np.column_stack([support.low, support.high])
+    theta, log_prob = draw_proposal(draws, log_prior, ends, n, widen, rng)
     arrays = {"theta": theta, "proposal_log_prob": log_prob, "near": block.x[0]}
     if density is None:
         log.warning(f"The round cannot be scored as it is. {UNKNOWN_PRIOR}")
@@ -92,16 +94,6 @@ def propose(
         result.save(output, force)
         result.label = str(output)
     return result
-
-
-def _log_prior(
-    support: Prior | None, density: Callable[[Array], Array] | None, theta: Array
-) -> Array:
-    inside = np.ones(len(theta), bool) if support is None else support.contains(theta)
-    values = np.where(inside, 0.0, -np.inf)
-    if density is not None and inside.any():
-        values[inside] = density(theta[inside])
-    return values
 
 
 def _check_draws(label: str, draws: Array, names: list[str]) -> None:

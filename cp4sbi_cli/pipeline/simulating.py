@@ -71,7 +71,8 @@ def calibrate_posterior(
     # A stream of its own: after the seed that training used, the prior would repeat those rows.
     rng = np.random.default_rng([seed, *b"calibration rows"])
     with _global_seeds(rng), progress("Simulating", 0, n, execution.progress) as advance:
-        theta, xs, proposed = draw_prior(prior, n, rng), [], {}
+        theta, xs = draw_prior(prior, n, rng), []
+        proposed: dict[str, Any] = {}
         if x_o is not None:
             stated = prior if has_density(prior) else None
             if stated is None and model.info.prior_log_prob is None:

@@ -27,6 +27,8 @@ _HELD = 0.95  # of the weight, which lies on rows that are not distant
 # prior. Weights that do not fade there go on beyond the last row, where most θ would be misses.
 _RIM, _RIM_IF_UNWIDENED, _RIM_REFUSED = 0.1, 0.03, 0.35
 _WIDENED = 1.4  # times the posterior's own spread
+# Of θ's variance. The mean varies less where the spread is the gap between modes, or the prior's.
+_FOLLOWS = 0.7
 _PLATEAU = 0.8  # of the most effective rows, which a narrower kernel may keep
 _PLENTY, _FEWEST_TO_COMPARE, _CLEARLY = 250, 150, 2.5
 
@@ -85,19 +87,27 @@ def is_even(log_ratio: Array) -> bool:
     return effective_rows(normalised(log_ratio)) > len(log_ratio) / 2
 
 
+def few_rows(size: int, alpha: float) -> tuple[str, ...]:
+    """The doubt where the misses weigh so much that the cutoff has fewer rows than the kernel."""
+    error = np.sqrt(alpha * (1 - alpha) / size)
+    said = f"Only {size} effective rows set the cutoff: coverage may be off by {error:.0%} or more."
+    return (f"{said} {_BETTER}",) * (size < FEWEST_ROWS)
+
+
 def choose_neighbourhood(
     rows: Scored, theta: Array, log_ratio: Array, observation: Observation, levels: Array
 ) -> Neighbourhood:
     """From the joint target's unflagged rows. `levels` is (N,): how far out each true θ lies."""
-    widened = (theta.std(axis=0) > _WIDENED * np.median(rows.spread, axis=0)).any()
-    limit = 1.0 if is_even(log_ratio) else _RIM if widened else _RIM_IF_UNWIDENED
+    units = _unit_kernels(rows, theta, observation)
+    # At an edge of the prior, the observation's posterior is narrower than most rows' are.
+    nearest = np.argsort(units[-1].distances(rows))[: len(rows) // 20 + 1]
+    widened = (theta.std(axis=0) > _WIDENED * np.median(rows.spread[nearest], axis=0)).any()
+    even = is_even(log_ratio)
+    limit = 1.0 if even else _RIM if widened else _RIM_IF_UNWIDENED
     outer = np.argsort((((theta - np.median(theta, axis=0)) @ _whitening(theta)) ** 2).sum(axis=1))
     outer = outer[len(outer) // 2 :]
     rim = outer[np.argsort(-log_ratio[outer])[: int(_RIM * len(rows)) + 1]]
-    ladders = [
-        _Ladder(unit, unit.distances(rows), log_ratio, rim, limit)
-        for unit in _unit_kernels(rows, theta, observation)
-    ]
+    ladders = [_Ladder(unit, unit.distances(rows), log_ratio, rim, limit) for unit in units]
     # x says more of where a row is than a posterior that may be wrong there.
     ladder = max(ladders, key=lambda one: (one.fades, one.most * (1 if one.unit.on_mean else 1.5)))
     if ladder.most < FEWEST_ROWS:
@@ -114,6 +124,12 @@ def choose_neighbourhood(
         if ladder.rim[step] > _RIM_REFUSED or not widened:
             raise InputError(f"{tail} would hold too little. The proposal is too narrow. {_BETTER}")
         doubts.append(f"{tail} may hold a few percent too little. {_BETTER}")
+    elif not (widened or even) and (rows.mean.var(axis=0) > _FOLLOWS * theta.var(axis=0)).any():
+        # A narrow kernel can miss the rim by chance, and the weights then look light.
+        doubts.append(
+            "The proposal seems no wider than the posterior. Its rows cannot show the weights' "
+            f"tail, so regions may hold too little. {_BETTER}"
+        )
     step = ladder.narrowed(step, levels)
     reach = evened(ladder.distances, ladder.weights(step), 100)[round(100 * _HELD)]
     matrix, reach = ladder.unit.matrix / np.sqrt(_VARIANCES[step]), reach / _VARIANCES[step]

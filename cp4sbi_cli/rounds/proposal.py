@@ -9,6 +9,7 @@ import numpy as np
 from cp4sbi_cli.arrays import Array
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.repairs.mixture import Mixture, gaussian_of, log_sum
+from cp4sbi_cli.rounds.warp import warps_of
 
 # (n, d) → (n,) the prior's log-density: −inf outside it, and constant if only its support is known.
 LogPrior: TypeAlias = Callable[[Array], Array]
@@ -25,9 +26,37 @@ _BATCH_VALUES, _MOST_VALUES, _FEWEST_ATTEMPTS = 500_000, 200_000_000, 100_000
 
 
 def draw_proposal(
+    draws: Array, log_prior: LogPrior, bounds: Array, n: int, widen: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """(n, d) θ inside the prior, and their (n,) log-densities. `bounds` is the prior's (d, 2)."""
+    warps = warps_of(draws, bounds, log_prior)
+
+    def unwarped(points: Array) -> tuple[Array, Array]:
+        theta, log_stretch = points.copy(), np.zeros(len(points))
+        for j, warp in warps.items():
+            theta[:, j] = warp.back(points[:, j])
+            with np.errstate(invalid="ignore", divide="ignore"):
+                log_stretch += warp.log_stretch(points[:, j])
+        return theta, log_stretch
+
+    def warped_prior(points: Array) -> Array:
+        (theta, log_stretch), values = unwarped(points), np.full(len(points), -np.inf)
+        if (real := np.isfinite(theta).all(axis=1)).any():
+            values[real] = log_prior(theta[real]) + log_stretch[real]
+        return values
+
+    warped = np.vstack([bounds.T, draws])
+    for j, warp in warps.items():
+        warped[:, j] = warp.forward(warped[:, j])
+    span = np.abs(warped[1] - warped[0])
+    points, log_prob = _drawn(warped[2:], warped_prior, span, n, widen, rng)
+    theta, log_stretch = unwarped(points)
+    return theta, log_prob - log_stretch
+
+
+def _drawn(
     draws: Array, log_prior: LogPrior, span: Array, n: int, widen: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """(n, d) θ inside the prior, and their (n,) log-densities. `span` is the prior's (d,) width."""
     centre, scale = draws.mean(axis=0), draws.std(axis=0)
 
     def standard_prior(points: Array) -> Array:

@@ -179,17 +179,17 @@ def test_evaluate_weights_its_rows(narrow):
 def test_failed_simulations_take_their_weights_with_them(narrow):
     model, whole, _ = narrow
     rows = simulated(model)
-    rows["x"][::3] = np.nan
+    rows["x"][np.arange(1500) % 3 > 0] = np.nan
     shards = [scored(rows, model, shard=f"{i}/2") for i in range(2)]
     kept = np.concatenate([shard.log_ratio for shard in shards])
-    np.testing.assert_array_equal(kept, np.delete(whole.log_ratio, np.s_[::3]))
-    assert cp.calibrate(shards).dropped == 500
+    np.testing.assert_array_equal(kept, whole.log_ratio[::3])
+    assert cp.calibrate(shards).dropped == 1000
 
 
 @pytest.mark.parametrize("dim", [2, 10])
 def test_rows_from_the_posterior_itself_are_refused(dim):
     model = Model(dim)
-    rows = own_rows(model, 1)
+    rows = own_rows(model, 1, n=300)
     given = scored(rows, model, near=observed(model))
     named = scored(
         (rows["theta"], rows["x"]), model, near=observed(model), proposal=Model(dim, 1.005)
@@ -199,11 +199,28 @@ def test_rows_from_the_posterior_itself_are_refused(dim):
         cp.calibrate(named)
 
 
-def test_a_prior_cut_down_to_the_posterior_is_in_doubt():
+def test_a_box_around_the_posterior_is_in_doubt():
     model, rng = Model(dim=5), np.random.default_rng(0)
-    theta = rng.uniform(-1.5, 3.5, (1500, 5))
-    rows = {"theta": theta, "x": model.simulate(theta, rng), "proposal_log_prob": np.zeros(1500)}
-    assert "narrower" in cp.calibrate(scored(rows, model), near=observed(model)).caveats[0]
+    theta = rng.uniform(-1.5, 3.5, (400, 5))
+    rows = {"theta": theta, "x": model.simulate(theta, rng), "proposal_log_prob": np.zeros(400)}
+    assert "cut off" in cp.calibrate(scored(rows, model), near=observed(model)).caveats[0]
+
+
+@pytest.mark.parametrize("normalised", [True, False])
+@pytest.mark.parametrize("radius", [4.2, 100])
+def test_a_truncated_prior_is_in_doubt_and_the_whole_one_is_not(radius, normalised):
+    # The posterior's 99.99% ball. Its rows' regions hold 87%, and their spread does not show it.
+    model, rng = Model(dim=5, prior_sd=1.5), np.random.default_rng(0)
+    theta = rng.normal(0, 1.5, (400, 5))
+    inside = np.linalg.norm(theta - 0.7, axis=1) < radius
+    log_prob = model.prior_log_prob(theta := theta[inside]) - normalised * np.log(inside.mean())
+    rows = {"theta": theta, "x": model.simulate(theta, rng), "proposal_log_prob": log_prob}
+    assert ["cut off" in said for said in scored(rows, model).caveats] == [True] * (radius < 100)
+
+
+def test_too_few_effective_rows_for_the_level_are_refused(narrow):
+    with pytest.raises(cp.InputError, match="needs at least 999 rows, but the round"):
+        cp.calibrate(narrow[1], "global", 0.001)
 
 
 @pytest.mark.parametrize(
@@ -264,6 +281,7 @@ def test_the_one_call_form():
         lambda theta: model.simulate(theta, rng),
         1000,
         x_o=observed(model),
+        execution=ALONE,
     )
     assert masses(calibrator, model) == pytest.approx((0.9, 0.9), abs=0.05)
 
@@ -276,6 +294,8 @@ def test_the_commands_with_x_in_the_round_beside_it_or_in_a_table(tmp_path, monk
     assert "Simulate each θ" in cli("score", "round.h5", *model, "-o", "s.h5", code=2).err
     with h5py.File("round.h5") as file:
         theta, log_prob = file["theta"][:], file["proposal_log_prob"][:]
+    again = cp.propose("round.h5", model[1], 600)
+    np.testing.assert_array_equal(again["theta"], theta)
     np.save("x.npy", x := TASKS["two_moons"].simulate(theta, np.random.default_rng(0)))
     score = ("score", *model, "--draws", 100, "--workers", 1, "-o")
     cli(*score, "beside.h5", "round.h5", "x.npy")
@@ -287,7 +307,7 @@ def test_the_commands_with_x_in_the_round_beside_it_or_in_a_table(tmp_path, monk
     cli(*score, "table.h5", "own.csv")
     said = [
         cli("calibrate", f"{name}.h5", *more, "-o", f"{name}-c.h5", "--json").json
-        for name, *more in (["beside"], ["within"], ["table", "--near", "observed.h5"])
+        for name, *more in (["beside"], ["within"], ["table", "--near", "round.h5"])
     ]
     assert said[0]["targets"] == said[1]["targets"] == said[2]["targets"]
     assert said[0]["effective_rows"] >= 50 and not said[0]["caveats"]

@@ -28,6 +28,7 @@ from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, reused_rows
 from cp4sbi_cli.regions.sightings import record_sightings
 from cp4sbi_cli.results.calibrator import Calibrated, Calibrator
 from cp4sbi_cli.results.scores import Scores
+from cp4sbi_cli.rounds.neighbourhood import few_rows
 from cp4sbi_cli.scores.summaries import Scored
 from cp4sbi_cli.scores.targets import JOINT
 from cp4sbi_cli.storage.atomic import check_output
@@ -82,6 +83,8 @@ def calibrate(
         target.name: _calibrate_target(pooled, learning, target.name, method, options, weights)
         for target in pooled.recipe.targets
     }
+    if neighbourhood is not None and method != "self":
+        caveats += few_rows(targets[JOINT].rule.leaves(alpha)[0].size, alpha)
     inputs = {name: rows.fingerprint() for name, rows in used.items()}
     typical = np.random.default_rng(seed).permutation(len(pooled))[:_TYPICAL_ROWS]
     calibrator = Calibrator(

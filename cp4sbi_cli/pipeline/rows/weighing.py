@@ -2,35 +2,49 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
+import h5py
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.precision import as_float32
 from cp4sbi_cli.inputs.reader import open_rows
 from cp4sbi_cli.inputs.rows import Block, Expected, RowsInfo, Source
 from cp4sbi_cli.inputs.screening import screen
+from cp4sbi_cli.inputs.sources import source_paths
 from cp4sbi_cli.pipeline.rows.as_calibrated import Opened, Weighing
 from cp4sbi_cli.pipeline.rows.reuse import blocks_of
 from cp4sbi_cli.pipeline.rows.scorer import Scorer, row_hash
-from cp4sbi_cli.posteriors.protocol import Posterior
+from cp4sbi_cli.posteriors.protocol import Posterior, Prior
 from cp4sbi_cli.rounds.neighbourhood import Observation
+from cp4sbi_cli.rounds.support import share_reached
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import kept_x
 from cp4sbi_cli.scores.targets import JOINT
+from cp4sbi_cli.storage.store import stored_kind
 
 UNKNOWN_PRIOR = (
     "The weights need the prior's density, which this posterior does not give. Add "
     "/prior_log_prob to the rows, give a plugin prior_log_prob(theta), or pack an sbi posterior "
     "again if an earlier release packed it."
 )
+_CUT = (
+    "The proposal is cut off inside the prior, as a truncated prior is (or their densities are not "
+    "normalised). No weight makes up for the θ beyond the cut, so regions hold too little unless "
+    "it is far from the posterior. Draw the rows with `cp4sbi propose`."
+)
+_WHOLE, _MOST_TO_MEASURE = 0.9, 5_000
 
 
 def one_observation(
     source: Source, expected: Expected, reading: ReadOptions, nan_padding: bool = False
 ) -> tuple[RowsInfo, Block]:
+    if [stored_kind(path) for path in source_paths(source)] == ["round"]:
+        with h5py.File(source_paths(source)[0]) as file:
+            source = {"x": file["near"][:][None]} if "near" in file else source
     with open_rows(source, "observations", expected, reading) as rows:
         if rows.info.n > 1 and expected.x_shape is None and rows.info.x_shape == (1,):
             # Since there is to be one, a list of numbers is one x.
@@ -80,7 +94,27 @@ def weighed(
         )
     observation = _summarised(scorer, given[0]) if given else None
     made_by = proposal.info.fingerprint if proposal else ""
+    if proposal is None and _is_cut(opened, log_ratio):
+        log.warning("%s", _CUT)
+        opened = replace(opened, caveats=(*opened.caveats, _CUT))
     return replace(opened, weighing=Weighing(log_ratio, observation, made_by))
+
+
+def _is_cut(opened: Opened, log_ratio: Array) -> bool:
+    if not len(kept := opened.kept):
+        return False
+    some = kept[:: -(-len(kept) // _MOST_TO_MEASURE)]
+    blocks = [(b.theta, b.proposal_log_prob) for b in blocks_of(replace(opened, kept=some))]
+    theta, log_proposal = (np.concatenate(arrays) for arrays in zip(*blocks, strict=True))
+    span, density, scorer = np.full(theta.shape[1], np.inf), None, opened.scorer
+    if (own := scorer.parameters(theta)).shape == theta.shape:
+        theta, prior = own, scorer.prior
+        span = span if prior is None else prior.high - prior.low
+        if scorer.posterior is not None and scorer.posterior.info.prior_log_prob is not None:
+            density = partial(log_prior_within, prior, scorer.posterior.info.prior_log_prob)
+    # Where simulations fail, the rest fill only a part of the prior.
+    valid = 1 - opened.dropped / (opened.rows.info.n if opened.share is None else len(opened.share))
+    return share_reached(theta, log_proposal, log_ratio[some], span, density) < _WHOLE * valid
 
 
 def _density_of(proposal: Posterior, x: Array, recipe: Recipe) -> Callable[[Array], Array]:
@@ -109,6 +143,17 @@ def _log_ratio(opened: Opened, block: Block, density: Callable[[Array], Array] |
     if posterior is None or posterior.info.prior_log_prob is None:
         raise InputError(f"{opened.rows.info.label} has /proposal_log_prob. {UNKNOWN_PRIOR}")
     return posterior.info.prior_log_prob(theta) - proposed
+
+
+def log_prior_within(
+    support: Prior | None, density: Callable[[Array], Array] | None, theta: Array
+) -> Array:
+    """(n,) −inf outside the support, where a user's density is not asked."""
+    inside = np.ones(len(theta), bool) if support is None else support.contains(theta)
+    values = np.where(inside, 0.0, -np.inf)
+    if density is not None and inside.any():
+        values[inside] = density(theta[inside])
+    return values
 
 
 def observation_of(x: Array, embedded: bool) -> Observation:
