@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -16,13 +15,10 @@ File = tuple[PathLike, Iterable[str | bytes]]
 
 def check_outputs(outputs: Sequence[PathLike], force: bool, inputs: Sequence[PathLike]) -> None:
     for path in outputs:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"An output is the name of the file to write, not {path!r}.")
+        check_output(path, force, inputs)
     for first, second in itertools.combinations(map(Path, outputs), 2):
         if first.resolve() == second.resolve():
             raise InputError(f"{second} is given twice, for two outputs. Give each its own file.")
-    for path in outputs:
-        check_output(path, force, inputs)
 
 
 def write_files(files: Iterable[File], force: bool) -> None:

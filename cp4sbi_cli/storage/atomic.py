@@ -16,6 +16,8 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 def check_output(output: PathLike, force: bool, inputs: Iterable[PathLike] = ()) -> Path:
     """Refuse, before any work, an output that could not or should not be written."""
+    if not isinstance(output, str | os.PathLike):
+        raise InputError(f"An output is the name of the file to write, not {output!r}.")
     path = Path(output)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the file to write.")

@@ -100,3 +100,9 @@ def test_an_output_that_appears_meanwhile_is_not_replaced(tmp_path):
         mine.write_text("mine")
         (tmp_path / "out").write_text("theirs")
     assert (tmp_path / "out").read_text() == "theirs"
+
+
+def test_an_output_that_is_no_path_is_an_input_error():
+    scores = cp.score(Gaussian().with_draws(20, 20, 0), draws=20)
+    with pytest.raises(cp.InputError, match="name of the file to write, not None"):
+        scores.save(None)
