@@ -65,4 +65,4 @@ def _has_valley(widths: Array) -> Array:
     peaks = np.where(widths > 0, widths, np.inf)
     left = np.minimum.accumulate(peaks, axis=-1)
     right = np.minimum.accumulate(peaks[..., ::-1], axis=-1)[..., ::-1]
-    return (_VALLEY * widths > np.maximum(left, right)).any(axis=-1)
+    return np.asarray((_VALLEY * widths > np.maximum(left, right)).any(axis=-1))
