@@ -35,7 +35,7 @@ class Found:
 def gather(roots: list[Node], request: Request) -> list[Found]:
     """The files' arrays, in groups that each hold all that the request needs."""
     files = [Found((root,), find(root, request, alone=len(roots) == 1)) for root in roots]
-    files = _without_strays(_beside_observations(files, request), request)
+    files = _without_strays(_beside_round(_beside_observations(files, request)), request)
     by_kinds: dict[frozenset[Kind], list[Found]] = defaultdict(list)
     for file in files:
         by_kinds[frozenset(file.variables)].append(file)
@@ -70,6 +70,17 @@ def _beside_observations(files: list[Found], request: Request) -> list[Found]:
     return [
         replace(f, variables={"theta": f.variables["x"]}) if f.label in truths else f for f in files
     ]
+
+
+def _beside_round(files: list[Found]) -> list[Found]:
+    """Beside a round that lacks x, one bare array is x, whatever its file is called."""
+    if len(files) != 2 or any("x" in file.variables for file in files):
+        return files
+    proposed, other = sorted(files, key=lambda file: "proposal_log_prob" not in file.variables)
+    bare = other.roots[0]
+    if "near" in proposed.variables and not other.variables and isinstance(bare, Variable):
+        return [proposed, replace(other, variables={"x": bare})]
+    return files
 
 
 def _shows_x(file: Found, request: Request) -> bool:

@@ -272,6 +272,13 @@ def test_stored_draws(caplog):
     assert np.diff(found.get("parameters/interval")).mean() == pytest.approx(3.27, rel=0.15)
 
 
+def test_near_a_wide_x_without_the_posterior():
+    model = Model(width=0.6, noise=100)
+    calibrator = cp.calibrate(scored(own_rows(model, 3, n=1000), model), near=observed(model))
+    assert calibrator.neighbourhood.on_mean
+    assert masses(calibrator, model) == pytest.approx((0.9, 0.9), abs=0.05)
+
+
 def test_the_one_call_form():
     model, rng = Model(width=0.6), np.random.default_rng(0)
     prior = [stats.norm(0, 10)] * 2
@@ -296,9 +303,11 @@ def test_the_commands_with_x_in_the_round_beside_it_or_in_a_table(tmp_path, monk
         theta, log_prob = file["theta"][:], file["proposal_log_prob"][:]
     again = cp.propose("round.h5", model[1], 600)
     np.testing.assert_array_equal(again["theta"], theta)
-    np.save("x.npy", x := TASKS["two_moons"].simulate(theta, np.random.default_rng(0)))
+    np.save("results.npy", x := TASKS["two_moons"].simulate(theta, np.random.default_rng(0)))
     score = ("score", *model, "--draws", 100, "--workers", 1, "-o")
-    cli(*score, "beside.h5", "round.h5", "x.npy")
+    cli(*score, "beside.h5", "round.h5", "results.npy")
+    np.save("short.npy", x[1:])
+    assert "599" in cli(*score, "s.h5", "round.h5", "short.npy", code=2).err
     with h5py.File("round.h5", "a") as file:
         file["x"] = x
     assert cli(*score, "within.h5", "round.h5").err.count("not using") == 0
