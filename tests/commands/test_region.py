@@ -1,5 +1,6 @@
 import csv
 import pickle
+import re
 import xml.etree.ElementTree as xml
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -56,6 +57,19 @@ def made(tmp_path_factory):
     calibrator = folder / "global.h5"
     command = ("region", calibrator, observations, "--posterior", plugin, "--workers", 1)
     return SimpleNamespace(**locals())
+
+
+@pytest.mark.parametrize("power", [-30, 30])
+def test_volumes_beyond_the_range_of_floats_are_printed_from_their_logarithms(power):
+    rng, k, unit = np.random.default_rng(0), 12, 10.0**power
+    rows = {"theta": unit * rng.normal(size=(60, k)), "x": rng.normal(size=(60, 1))}
+    rows["draws"] = unit * rng.normal(size=(60, 400, k))
+    fitted = calibrate(score(rows, score="symmetric", draws=200, execution=ONE), "global")
+    found = region(fitted, {name: rows[name][:1] for name in ("x", "draws")}, execution=ONE)
+    exact = np.log10(ball(k, stats.chi(k).ppf(0.9))) + k * power
+    printed = str(found).split("raw volume")[1].split()
+    exponents = [int(word.split("e")[1]) for word in printed if re.fullmatch(r"[\d.]+e.\d+", word)]
+    assert exponents == pytest.approx([exact, exact], abs=1.5)
 
 
 def test_the_file_read_with_h5py_alone(made, tmp_path):

@@ -221,7 +221,8 @@ def _reach(region: Region, raw: Region) -> Arrays:
     arrays["raw_extent_unknown"] = np.array(raw.extent_unknown)
     if region.view.dim == 1:
         arrays |= {"intervals": region.intervals, "raw_intervals": raw.intervals}
-    return arrays | {"raw_volume": np.array(raw.volume.value)}
+    volume = raw.volume
+    return arrays | {"raw_volume": np.array(volume.value), "raw_log_volume": np.array(volume.log)}
 
 
 def _grid_arrays(grid: Grid | None, k: int) -> Arrays:

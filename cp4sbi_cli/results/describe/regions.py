@@ -20,9 +20,11 @@ from cp4sbi_cli.results.describe.scores import caveat_facts, repair_facts
 from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
 
 _MOST_SHOWN, _MOST_POINTS, _MOST_NAMED = 10, 20, 8
+_LOG_RANGE = 700  # of floats that keep their digits
 _OBSERVATION, _DOUBT = "obs.", "guarantee in doubt"
 _NUMBERS = (
-    *("cutoff", "raw_cutoff", "volume", "volume_error", "log_volume", "raw_volume"),
+    *("cutoff", "raw_cutoff", "volume", "volume_error", "log_volume"),
+    *("raw_volume", "raw_log_volume"),
     *("draws_only", "extent_unknown", "search_missed", "covered", "contains", "exit_level"),
 )
 _KINDS = {
@@ -184,7 +186,7 @@ def _facts(regions: RegionArrays) -> Facts:
 
 def _sizes(shown: RegionArrays) -> Listing:
     settings, first = shown.settings, shown.settings.targets[0]
-    names = ("cutoff", "volume", "log_volume", "volume_error", "raw_volume", "covered")
+    names = ("cutoff", "covered", *(name for name in _NUMBERS if "volume" in name))
     levels = {
         alpha: {name: shown.get(name, None, alpha) for name in names if shown.has(name)}
         for alpha in settings.alphas
@@ -196,8 +198,7 @@ def _sizes(shown: RegionArrays) -> Listing:
             rows.append(
                 (
                     *(str(i), nominal(alpha), cautions[i]),
-                    _volume(found),
-                    *(number(found.get("raw_volume"), 3), number(found["cutoff"])),
+                    *(_volume(found), _volume(found, "raw_"), number(found["cutoff"])),
                     _inside(found["covered"]) if "covered" in found else "",
                     number(p_values[i], 2),
                 )
@@ -211,12 +212,13 @@ def _sizes(shown: RegionArrays) -> Listing:
     return Listing(title, (*headings, "p-value of x"), rows, 3).compact(_OBSERVATION, "level")
 
 
-def _volume(found: dict[str, Any]) -> str:
-    if found.get("log_volume") == -np.inf:
+def _volume(found: dict[str, Any], prefix: str = "") -> str:
+    volume, log = (found.get(prefix + name, np.nan) for name in ("volume", "log_volume"))
+    if log == -np.inf:
         return "empty"
-    volume, error = found.get("volume", np.nan), found.get("volume_error", 0)
-    if volume in (0, np.inf) and np.isfinite(found.get("log_volume", np.nan)):
-        return exponential(found["log_volume"])  # beyond the range of floats
+    if abs(log) > _LOG_RANGE and np.isfinite(log):
+        return exponential(log)
+    error = found.get(f"{prefix}volume_error", 0)
     return number(volume, 3) + (f" ± {error / volume:.1%}" if 0 < error < np.inf else "")
 
 
