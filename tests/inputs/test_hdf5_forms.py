@@ -262,6 +262,15 @@ def test_netcdf_packing_and_missing_values(tmp_path):
     assert_array_equal(read(path, "observations")[1].x, np.where(packed == -9999, np.nan, X))
 
 
+@pytest.mark.parametrize("mark", [1e20, -999.9])
+@pytest.mark.parametrize("types", [("f4", "f8"), ("f8", "f4"), ("f8", "f8")])
+def test_a_missing_value_need_not_have_the_arrays_precision(tmp_path, mark, types):
+    path = write_h5(tmp_path / "obs.h5", {"x": np.where(X > 2, mark, X).astype(types[0])})
+    with h5py.File(path, "a") as file:
+        file["x"].attrs["missing_value"] = np.array(mark, types[1])
+    assert_array_equal(read(path, "observations")[1].x, np.where(X > 2, np.nan, X))
+
+
 @pytest.mark.parametrize("hard", [40, 1024])
 def test_more_sources_than_may_be_open_are_not_fill_values(tmp_path, hard):
     layout = h5py.VirtualLayout((50, 1), "f8")

@@ -26,6 +26,8 @@ class Coding:
     def of(cls, attrs: Mapping[str, Any], packed: bool) -> "Coding":
         """Unless the array is `packed`, a scale_factor is as likely to be a cosmologist's."""
         marks = [np.ravel(attrs[name]) for name in ("_FillValue", "missing_value") if name in attrs]
+        # Also by way of text, so that 1e20 in float32 marks 1e20 in float64.
+        marks += [mark.astype(str).astype(np.float64) for mark in marks if mark.dtype.kind == "f"]
         missing = np.concatenate([np.empty(0), *marks]).astype(np.float64)
         scale, offset = (
             (attrs.get("scale_factor", 1), attrs.get("add_offset", 0)) if packed else (1, 0)
@@ -34,7 +36,9 @@ class Coding:
 
     def __call__(self, values: Array) -> Array:
         if self.missing.size:
-            values = np.where(np.isin(values, self.missing), np.nan, values)
+            with np.errstate(over="ignore"):
+                marks = self.missing.astype(values.dtype if values.dtype.kind == "f" else float)
+            values = np.where(np.isin(values, marks), np.nan, values)
         if self.scale == 1 and self.offset == 0:
             return values
         return values * np.float64(self.scale) + self.offset
