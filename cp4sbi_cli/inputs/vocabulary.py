@@ -141,9 +141,12 @@ def is_logarithm(name: str) -> bool:
     """
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
     glued = is_plain_weight(name) and re.search("log|ln|lw", plain(name))
-    return bool(glued) or any(
-        word.lower() in ("log", "ln", "logweight", "logweights") for word in words
-    )
+    return bool(glued) or any(re.fullmatch("(log|ln)(weights?)?", w.lower()) for w in words)
+
+
+def is_other_logarithm(name: str) -> bool:
+    """Whether a name says that its logarithms are negated, or not natural."""
+    return bool(re.search("(neg|negative|minus)(log|ln)|log(2|10)", plain(name)))
 
 
 def is_chain(name: str) -> bool:

@@ -12,7 +12,7 @@ from cp4sbi_cli.inputs.draw_axes import per_draw
 from cp4sbi_cli.inputs.fields import Field
 from cp4sbi_cli.inputs.request import Request
 from cp4sbi_cli.inputs.tree import Variable
-from cp4sbi_cli.inputs.vocabulary import is_logarithm, is_weight, stem
+from cp4sbi_cli.inputs.vocabulary import is_logarithm, is_other_logarithm, is_weight, stem
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,11 @@ class Weights:
             raise InputError(
                 f"{file}: the draws are weighted by {self.name}. Pass --weights resample to "
                 "make them equally weighted, or --weights ignore if it is something else."
+            )
+        if is_other_logarithm(self.name):
+            raise InputError(
+                f"{file}: {self.name} seems to hold neither weights nor their natural logarithms. "
+                "Convert it, and name it weights or log_weights."
             )
         # Keyed by the row's own weights, so that its position in the input does not matter.
         rng = np.random.default_rng(zlib.crc32(values.tobytes()))

@@ -33,7 +33,7 @@ def test_equal_weights_and_a_parameter_named_weight_change_nothing():
     assert_array_equal(read(PLAIN | named, expected=STORED)[1].draws, DRAWS)
 
 
-@pytest.mark.parametrize("name", ["weights", "log_weights"])
+@pytest.mark.parametrize("name", ["weights", "log_weights", "smc_lnweights"])
 def test_resampling_repeats_each_draw_in_proportion(name):
     size = 500
     weights = np.random.default_rng(0).exponential(size=(2, size))
@@ -54,6 +54,12 @@ def test_resampling_repeats_each_draw_in_proportion(name):
 def test_negative_weights_are_refused():
     with pytest.raises(InputError, match=r"negative.*row 0"):
         read(PLAIN | {"weights": LOG_PROB}, expected=STORED, weights="resample")
+
+
+@pytest.mark.parametrize("name", ["log10_weight", "neg_log_weights", "minuslogweight"])
+def test_other_logarithms_are_not_taken_for_natural_ones(name):
+    with pytest.raises(InputError, match="natural logarithms"):
+        read(PLAIN | {name: -LOG_PROB}, expected=STORED, weights="resample")
 
 
 def test_weighted_simulations_get_a_warning(caplog):
