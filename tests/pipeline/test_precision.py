@@ -98,3 +98,13 @@ def test_a_diverged_first_row_never_reaches_the_plugin():
     data = Fussy().simulate(20, 0)
     x = np.vstack([[6e19, -3e45], data["x"][1:]])
     assert cp.score((data["theta"], x), Fussy(), draws=10).origins[0].dropped == 1
+
+
+def test_a_reference_for_a_nearby_date_is_not_the_observations():
+    model = InUnits(DATE)
+    calibrator = cp.calibrate(score(model, 60, 0), "global")
+    draws = np.random.default_rng(0).normal(20, 0.01, (1, 200, 1))
+    reference = {"x": [[DATE + 20]], "reference_draws": draws}
+    cp.region(calibrator, [DATE + 20], model, reference=reference)
+    with pytest.raises(cp.InputError, match="no draws for the x of observation 0"):
+        cp.region(calibrator, [DATE + 5], model, reference=reference)

@@ -185,14 +185,15 @@ def _reference_draws(
     )
     found: dict[int, Array] = {}
     gaps = np.full(len(rows), np.inf)
+    # Six digits, as in a text file; but beside a large offset, as in a date, all rows share those.
+    rounding = 1e-12 if recipe.x_needs_float64 else 1e-5
     reading = replace(reading, theta_key=None, theta_columns=None)
     with open_rows(source, "reference", expected, reading) as stored:
         label, columns = stored.info.label, theta_columns(recipe, stored.info)
         for number in range(stored.info.n):
             x = stored.read(np.array([number]), draws=False).x[0]
             for i, row in enumerate(rows):
-                # Beside a large offset, as in a date, many rows are close.
-                close = np.allclose(x, row.x, rtol=1e-5, atol=0, equal_nan=True)
+                close = np.allclose(x, row.x, rtol=rounding, atol=0, equal_nan=True)
                 if close and (gap := np.nansum(np.abs(x - row.x))) < gaps[i]:
                     draws = stored.read(np.array([number])).reference_draws
                     assert draws is not None
