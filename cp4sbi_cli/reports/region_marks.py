@@ -104,8 +104,10 @@ def draw_bars(
     marked = [] if panel.theta is None else [panel.theta[j]]
     span = _span(np.concatenate([*(ends.ravel() for ends in reaches), also, marked]))
     step = depth / (len(reaches) + 1)
+    # A bar without end must leave the panel, even once a corner plot has widened that.
+    beyond = np.array(span) + np.ptp(span) * np.array([-100, 100])
     for i, (ends, layer) in enumerate(zip(reaches, panel.layers, strict=True), start=1):
-        bars = [(a, b - a) for a, b in np.clip(ends, *span) if b >= a]
+        bars = [(a, b - a) for a, b in np.clip(ends, *beyond) if b >= a]
         look: dict[str, Any] = _Look.of(layer).patch() | {"lw": 0.9}
         axes.broken_barh(bars, (-(i + 0.3) * step, 0.6 * step), **look)
     for theta in marked:

@@ -162,6 +162,16 @@ def test_a_corner_of_a_subset_is_nested_and_may_lack_pairs(tmp_path):
     assert outer.contains_path(inner) and inner.contains_point((0.5, 0.1))
 
 
+def test_an_interval_without_end_is_not_drawn_with_one():
+    scores = cp.score(PLANE.simulate(60, 1), PLANE, draws=100, marginals=True, execution=ONE)
+    found = cp.region(cp.calibrate(scores, "global"), [0, 0], PLANE, alpha=0.02, marginals=True)
+    assert np.isinf(found.get("parameters/interval")).all()
+    axes = found.plot().axes[0]
+    (bar,) = axes.collections[-2].get_paths()
+    (left, right), ends = axes.get_xlim(), bar.get_extents().intervalx
+    assert ends[0] < left and right < ends[1]
+
+
 def test_a_file_of_many_observations_keeps_its_figure_with_every_layer(plane, tmp_path):
     reference = PLANE.reference(101, 100, 2)
     options = {"targets": "theta0", "volume": False, "execution": ONE, "output": tmp_path / "r.h5"}
