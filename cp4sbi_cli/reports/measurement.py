@@ -65,7 +65,9 @@ class Measurement:
         length = max(values) - min(values)
         if length == 0:
             single = np.float32(values[0]) if abs(values[0]) < 1e38 else 0
-            shortest = str(single) if float(single) == values[0] else f"{values[0]:.14g}"
+            shortest = f"{values[0]:.14g}"
+            if float(single) == values[0] != float(shortest):
+                shortest = str(single)
             place = int(Decimal(shortest).normalize().as_tuple().exponent)
             return place, place
         errors = [error for value in values if (error := abs(value - values[0])) > 1e-7 * length]

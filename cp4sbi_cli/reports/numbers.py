@@ -61,7 +61,9 @@ def pieces(ends: Array) -> str:
     '[1.31, 1.42] ∪ {7}'
     """
     texts = [
-        Measurement(np.nan, a, b, noise=0).ends() if a < b else f"{{{a:.7g}}}"
+        Measurement(np.nan, a, b, noise=0).ends()
+        if a < b
+        else f"{{{Measurement(a, a, a, noise=0)}}}"
         for a, b in ends.tolist()
     ]
     if len(texts) > _MOST_PIECES:

@@ -24,7 +24,6 @@ Line = tuple[str, str]  # its text and its style
 
 def plain_console() -> Console:
     """A console on stdout that reads no markup, so that users' names and paths stay text."""
-    # A log has no width to fit, and folded lines are hard to grep.
     width = None if sys.stdout.isatty() else _UNLIMITED
     return Console(markup=False, emoji=False, highlight=False, width=width)
 

@@ -8,6 +8,7 @@ from markdown_it import MarkdownIt
 from cp4sbi_cli.reports.blocks import Banner, Facts, Listing
 from cp4sbi_cli.reports.labels import Label
 from cp4sbi_cli.reports.measurement import Measurement
+from cp4sbi_cli.reports.numbers import pieces
 from cp4sbi_cli.reports.paper_table import PaperTable
 from cp4sbi_cli.reports.terminal import as_text
 
@@ -35,6 +36,16 @@ AWKWARD = ["[a]", "*b", r"c_1^2 & 5% #~{\}", "<θ₁|φ>", "Größe", "日本", 
 )
 def test_a_measurement_has_the_digits_that_its_noise_supports(values, text):
     assert str(Measurement(*values)) == text
+
+
+def test_a_single_value_keeps_every_digit():
+    values = np.array([12345678, 2459000.25, np.float32(0.1), 100])
+    assert pieces(np.c_[values, values]) == "{12345678} ∪ {2459000.25} ∪ {0.1} ∪ {100}"
+
+
+def test_a_typeset_label_cannot_end_its_row_or_cell():
+    rows = [[Label(r"$f$ (%) & #1, 5\%", typeset=True), "1"]]
+    assert r"{$f$ (\%) \& \#1, 5\%} & 1" in PaperTable("", ["a", "b"], [("", rows)]).latex()
 
 
 @pytest.mark.parametrize("width", [50, 80])
