@@ -74,7 +74,7 @@ _DIAGNOSTICS = _words(
 )
 _WEIGHTS = re.compile(r".*weights?(norm\w*)?|(log|ln)?(wg?ts?|iw|importance(ratios?)?)|l(og|n)?w")
 _PLAIN_WEIGHTS = re.compile(
-    r"(sample|importance|draws?|posterior)?(log|ln)?(weights?|wg?ts?)(norm\w*)?|l(og|n)?w"
+    r"(sample|importance|draws?|posterior)?((log|ln)?(weights?|wg?ts?)(norm\w*)?|l(og|n)?w)"
 )
 _TRUTHS = _words("true truth truths fid fiducial gt injection injections injected")
 # What is written against "theta" or "x" in a file's name without a break, as in thetafid.npy.
@@ -116,7 +116,7 @@ def is_diagnostic(name: str) -> bool:
 
 def is_weight(name: str) -> bool:
     """Whether this is a name for weights, or for their logarithms."""
-    return bool(_WEIGHTS.fullmatch(plain(name)))
+    return bool(_WEIGHTS.fullmatch(plain(name))) or is_plain_weight(name)
 
 
 def may_be_weight(name: str) -> bool:

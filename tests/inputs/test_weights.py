@@ -16,6 +16,8 @@ WEIGHTS = np.exp(LOG_PROB)
         {"weights": WEIGHTS},
         {"w": WEIGHTS.T},
         {"draws_log_weights": LOG_PROB},
+        {"importance_logw": LOG_PROB},
+        {"sample_wt": WEIGHTS},
         {"weights": WEIGHTS[0]},
         {"weights": np.r_[np.ones((11, 7)), WEIGHTS[:1]]},
         {"draws": records(["a", "b", "weight"], np.dstack([DRAWS, WEIGHTS]))},
