@@ -204,6 +204,7 @@ def test_a_box_around_the_posterior_is_in_doubt():
     theta = rng.uniform(-1.5, 3.5, (400, 5))
     rows = {"theta": theta, "x": model.simulate(theta, rng), "proposal_log_prob": np.zeros(400)}
     assert "cut off" in cp.calibrate(scored(rows, model), near=observed(model)).caveats[0]
+    assert "cut off" in cp.score(rows, model, shard="0/20", draws=20, execution=ALONE).caveats[0]
 
 
 @pytest.mark.parametrize("normalised", [True, False])

@@ -94,27 +94,25 @@ def weighed(
         )
     observation = _summarised(scorer, given[0]) if given else None
     made_by = proposal.info.fingerprint if proposal else ""
-    if proposal is None and _is_cut(opened, log_ratio):
+    if proposal is None and _is_cut(opened):
         log.warning("%s", _CUT)
         opened = replace(opened, caveats=(*opened.caveats, _CUT))
     return replace(opened, weighing=Weighing(log_ratio, observation, made_by))
 
 
-def _is_cut(opened: Opened, log_ratio: Array) -> bool:
-    if not len(kept := opened.kept):
-        return False
-    some = kept[:: -(-len(kept) // _MOST_TO_MEASURE)]
-    blocks = [(b.theta, b.proposal_log_prob) for b in blocks_of(replace(opened, kept=some))]
-    theta, log_proposal = (np.concatenate(arrays) for arrays in zip(*blocks, strict=True))
+def _is_cut(opened: Opened) -> bool:
+    """From rows of the whole input, failed ones too, so that every shard finds the same."""
+    n = opened.rows.info.n
+    some = replace(opened, kept=np.arange(0, n, -(-n // _MOST_TO_MEASURE)))
+    blocks = [(b.theta, b.proposal_log_prob, _log_ratio(opened, b, None)) for b in blocks_of(some)]
+    theta, log_proposal, log_ratio = map(np.concatenate, zip(*blocks, strict=True))
     span, density, scorer = np.full(theta.shape[1], np.inf), None, opened.scorer
     if (own := scorer.parameters(theta)).shape == theta.shape:
         theta, prior = own, scorer.prior
         span = span if prior is None else prior.high - prior.low
         if scorer.posterior is not None and scorer.posterior.info.prior_log_prob is not None:
             density = partial(log_prior_within, prior, scorer.posterior.info.prior_log_prob)
-    # Where simulations fail, the rest fill only a part of the prior.
-    valid = 1 - opened.dropped / (opened.rows.info.n if opened.share is None else len(opened.share))
-    return share_reached(theta, log_proposal, log_ratio[some], span, density) < _WHOLE * valid
+    return share_reached(theta, log_proposal, log_ratio, span, density) < _WHOLE
 
 
 def _density_of(proposal: Posterior, x: Array, recipe: Recipe) -> Callable[[Array], Array]:
