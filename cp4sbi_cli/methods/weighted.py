@@ -11,7 +11,7 @@ from cp4sbi_cli.methods.protocol import Fitted, Options
 from cp4sbi_cli.methods.quantile import supported_rank
 from cp4sbi_cli.methods.rectified import learn
 from cp4sbi_cli.methods.shapes import CdfShape, PlainShape, Shape
-from cp4sbi_cli.rounds.weights import effective_rows, evened, mass_below, resampled
+from cp4sbi_cli.rounds.weights import NEAR, effective_rows, evened, mass_below, resampled
 from cp4sbi_cli.scores.summaries import Scored
 
 # The methods that can use weights. `auto` learns its scale, and no shift.
@@ -31,7 +31,7 @@ def fit_weighted(method: str, rows: Scored, weights: Array, options: Options) ->
     supported_rank(size, options.alpha, None, "the round, once weighted,")
     rule = replace(
         ConformalRule.calibrated(typical, shape, None),
-        rules=("x near the observation",),
+        rules=(NEAR,),
         sizes=np.array([size]),
         scores=evened(scores, weights, size),
     )

@@ -1,6 +1,6 @@
 """Coverage of test rows: overall, leaf by leaf, and level by level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cp4sbi_cli.methods.cutoffs import cutoffs, cutoffs_by_level, leaf_of, raw_c
 from cp4sbi_cli.methods.protocol import Rule, UnsupportedLevel
 from cp4sbi_cli.metrics.estimate import Estimate, share
 from cp4sbi_cli.metrics.law import MissLaw
-from cp4sbi_cli.rounds.weights import counted
+from cp4sbi_cli.rounds.weights import NEAR, counted
 from cp4sbi_cli.scores.summaries import Scored
 
 _CURVE_ALPHAS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.32, 0.2, 0.1, 0.05, 0.01)
@@ -74,8 +74,8 @@ def tallies(
     if weights is not None:
         # Weighted rows are too few to divide, and mostly fall in one leaf.
         main = np.bincount(leaf[~rows.flagged], weights[~rows.flagged], len(leaves)).argmax()
-        misses, n = counted(~inside, weights)
-        whole = Tally(misses, MissLaw([leaves[main]], [n], alpha))
+        hits, n = counted(inside, weights)
+        whole = Tally(n - hits, MissLaw([replace(leaves[main], rule=NEAR)], [n], alpha))
         return whole, [whole]
     tested = np.bincount(leaf[~rows.flagged], minlength=len(leaves)).tolist()
     missed = np.bincount(leaf[~inside], minlength=len(leaves)).tolist()

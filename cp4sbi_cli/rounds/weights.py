@@ -4,6 +4,8 @@ import numpy as np
 
 from cp4sbi_cli.arrays import Array
 
+NEAR = "x near the observation"  # what weighted rows stand for, as the rule of a leaf
+
 
 def normalised(log_weights: Array) -> Array:
     """Weights that sum to 1 along the last axis."""
@@ -33,7 +35,10 @@ def counted(hits: Array, weights: Array | None) -> tuple[int, int]:
     """(N,) bool → the hits and the rows of a plain sample with the same share and precision."""
     if weights is None:
         return int(hits.sum()), len(hits)
-    share, rows = float(hits @ weights), effective_rows(weights, hits)
+    # A sample with few heavy misses looks surer than it is, so the heaviest hit is doubted.
+    share, doubted = float(hits @ weights), hits.copy()
+    doubted[np.argmax(weights * hits)] = False
+    rows = min(effective_rows(weights, hits), effective_rows(weights, doubted))
     # Of the nearby sizes, the one whose whole count comes nearest to the share.
     sizes = np.arange(rows, int(0.95 * rows), -1)
     size = int(sizes[np.abs(np.rint(share * sizes) / sizes - share).argmin()])

@@ -186,3 +186,18 @@ def test_calibration_rows_are_refused_before_any_draw():
 def test_a_curve_leaves_out_levels_that_the_rows_cannot_support(narrow_test):
     curve = run(calibrate(scored(NARROW, 50, 0), "global"), narrow_test).results[0].curve
     assert [point.alpha for point in curve if point.coverage is None] == [0.01]
+
+
+def test_a_caveat_of_the_test_rows_is_shown(narrow):
+    theta = NARROW.simulate(20, 3)["theta"].repeat(6, axis=0)
+    rows = theta, theta + np.random.default_rng(0).normal(0, 0.1, theta.shape)
+    shards = [score(rows, NARROW, draws=200, shard=f"{i}/2", execution=ONE) for i in range(2)]
+    for test in ((rows, NARROW), (shards,)):
+        (note,) = run(calibrate(narrow, "global"), *test).notes
+        assert note.startswith("Caveat of the test rows") and "only 20 different θ" in note
+
+
+def test_simultaneous_intervals_that_cannot_be_tested_are_refused():
+    calibrator = calibrate(scored(EXACT, 30, 0, marginals=True), "global")
+    with pytest.raises(InputError, match="--simultaneous needs"):
+        run(calibrator, EXACT.simulate(30, 1), EXACT, targets="theta0", simultaneous=True)

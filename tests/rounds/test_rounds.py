@@ -176,6 +176,32 @@ def test_evaluate_weights_its_rows(narrow):
         cp.evaluate(calibrator, (far, far + 0.1), model, execution=ALONE)
 
 
+def test_a_calibrator_from_the_prior_keeps_its_own_figures_beside_weighted_ones():
+    model, rng = Model(prior_sd=1.5, reach=3), np.random.default_rng(0)
+
+    def stored(rows):
+        return rows | {"draws": np.array([model.sample(x, 100, rng) for x in rows["x"]])}
+
+    theta = rng.normal(0, 1.5, (2, 500, 2))
+    first, test = (stored({"theta": one, "x": model.simulate(one, rng)}) for one in theta)
+    weighted, plain = (
+        cp.score(rows, score="symmetric", execution=ALONE)
+        for rows in (stored(simulated(model, 300)), first)
+    )
+    both = [cp.calibrate(plain, "cdf"), cp.calibrate(weighted, "global")]
+    alone, beside = (cp.evaluate(c, test, volume_rows=5, execution=ALONE) for c in (both[0], both))
+    assert alone.results[0].median_volume == beside.results[0].median_volume
+    assert beside.notes[0].startswith("For global, test rows are weighted")
+
+
+def test_weighted_test_rows_are_not_taken_for_those_of_a_leaf(narrow):
+    model, scores, _ = narrow
+    theta = np.random.default_rng(0).normal(0, 10, (300, 2))
+    plain = scored((theta, model.simulate(theta, np.random.default_rng(1))), model)
+    (result,) = cp.evaluate(cp.calibrate(plain, "global"), scores).results
+    assert [leaf.rule for leaf in result.leaves] == ["x near the observation"]
+
+
 def test_failed_simulations_take_their_weights_with_them(narrow):
     model, whole, _ = narrow
     rows = simulated(model)

@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 from cp4sbi_cli.errors import InputError
+from cp4sbi_cli.metrics.estimate import share
 from cp4sbi_cli.rounds.neighbourhood import Observation, choose_neighbourhood, few_rows
 from cp4sbi_cli.rounds.proposal import draw_proposal
-from cp4sbi_cli.rounds.weights import effective_rows
+from cp4sbi_cli.rounds.weights import counted, effective_rows, normalised
 
 
 class Rows:
@@ -69,3 +70,14 @@ def test_rows_from_the_posterior_itself_never_pass_in_silence():
 
 def test_a_cutoff_from_few_rows_is_in_doubt():
     assert "off by 5%" in few_rows(36, 0.1)[0] and not few_rows(50, 0.1)
+
+
+def test_a_weighted_coverage_is_rarely_below_its_interval_though_heavy_misses_go_unseen():
+    rng, above = np.random.default_rng(0), []
+    for _ in range(400):
+        # Under a flat prior, from a proposal that is barely wide enough. x is near 0.
+        theta, noise = rng.normal(size=(2, 500, 2)) * np.array([2, 1])[:, None, None]
+        weights = normalised((theta**2).sum(axis=1) / 8 - ((theta + noise) ** 2).sum(axis=1) / 4)
+        hits = (noise**2).sum(axis=1) < stats.chi2.ppf(0.97, 2)
+        above.append(share(*counted(hits, weights)).interval[0] > 0.97)
+    assert np.mean(above) < 0.03

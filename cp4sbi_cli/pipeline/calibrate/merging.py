@@ -10,7 +10,7 @@ from cp4sbi_cli.arrays import Array, PathLike
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.suspicions import duplicates
 from cp4sbi_cli.metrics.doubts import first_of_each
-from cp4sbi_cli.pipeline.rows.doubts import has_repeated_theta
+from cp4sbi_cli.pipeline.rows.doubts import doubts_of, has_repeated_theta
 from cp4sbi_cli.pipeline.rows.reuse import reused_rows
 from cp4sbi_cli.pipeline.rows.scorer import join_blocks
 from cp4sbi_cli.results.scores import LOG_RATIO, Origin, Scores
@@ -64,6 +64,11 @@ def pool_scores(source: ScoresSource) -> Scores:
     inputs = {f"simulations {i}": s for i, s in enumerate(sorted({o.simulations for o in origins}))}
     provenance = Provenance(inputs, parts[0].recipe.seed)
     return Scores(label, recipe, origins, provenance, lambda: arrays)
+
+
+def caveats_of(scores: Scores) -> tuple[str, ...]:
+    """Found again: sets that are sound apart may not be together, and version 1 stored none."""
+    return replace(scores, doubts=doubts_of([scores.arrays], scores.recipe)).caveats
 
 
 def one_row_per_theta(scores: Scores) -> Scores:

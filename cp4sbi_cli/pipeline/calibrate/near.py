@@ -34,7 +34,7 @@ def _observation(scores: Scores, near: Source | None) -> Observation:
     if not stored:
         raise InputError(
             f"The rows behind {scores.label} come from a proposal. Name the observation that they "
-            "are for: --near."
+            "are for: give --near to score or to calibrate."
         )
     if len({one.fingerprint for one in stored}) > 1:
         raise InputError(f"{scores.label}: the rounds were proposed for different observations.")

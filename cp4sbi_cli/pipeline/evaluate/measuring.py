@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from cp4sbi_cli.metrics.parameters import ParameterResult
 from cp4sbi_cli.metrics.result import Result
 from cp4sbi_cli.metrics.slab import Slabs
 from cp4sbi_cli.metrics.volume import median_log_volume
+from cp4sbi_cli.pipeline.calibrate.merging import caveats_of
 from cp4sbi_cli.pipeline.calibrate.near import neighbourhood_of
 from cp4sbi_cli.pipeline.evaluate.cases import Case
 from cp4sbi_cli.pipeline.evaluate.intervals import IntervalTest
@@ -49,17 +50,21 @@ class Measuring:
     cases: Sequence[Case]
     results: dict[Case, Result]
     intervals: dict[Case, list[ParameterResult]]
+    caveats: list[str]  # of the test rows
     execution: Execution
     seed: int
     # Of the test rows: their weights, where they have any, and whether each is covered.
     weights: dict[Case, Array] = field(default_factory=dict)
     inside: dict[Case, Array] = field(default_factory=dict)
 
-    def weighted(self, test: Scores) -> "Measuring":
+    def on(self, test: Scores) -> "Measuring":
         """Test rows from a proposal, or of a calibrator for one observation, count by weight."""
-        weights, own = {}, cache(partial(neighbourhood_of, test))
+        plain = any(case.calibrator.neighbourhood is None for case in self.cases)
+        weights, own = {}, neighbourhood_of(test) if plain else None
+        for caveat in caveats_of(test) + (own.doubts if own else ()):
+            self.caveats.append(f"Caveat of the test rows in {test.label}: {caveat}")
         for case in self.cases:
-            if (near := case.calibrator.neighbourhood or own()) is not None:
+            if (near := case.calibrator.neighbourhood or own) is not None:
                 log_ratio = 0.0 if test.log_ratio is None else test.log_ratio
                 weights[case] = near.weights(test.table(), log_ratio)
                 if (size := effective_rows(weights[case])) < _FEWEST_EFFECTIVE_ROWS:
@@ -111,12 +116,14 @@ class Measuring:
 
     def add_local(self, test: Scores) -> None:
         """ERT and the worst slab, after `add_coverage`."""
+        if not (cases := [case for case in self.cases if case not in self.weights]):
+            return
         chosen = self._some(len(test), MOST_LOCAL_ROWS)
         first = test.table().take(chosen)
         slabs = Slabs.of(first.features, first.feature_names, self.seed)
-        total = len(chosen) * len(self.cases)
+        total = len(chosen) * len(cases)
         with progress("Looking for local failures", 0, total, self.execution.progress) as advance:
-            for case in (case for case in self.cases if case not in self.weights):
+            for case in cases:
                 rows = test.table(case.target).take(chosen)
                 inside = self.inside[case][chosen]
                 error = ert(ert_features(rows), inside, case.alpha, self.seed)
@@ -151,14 +158,22 @@ class Measuring:
             )
 
     def add_volumes(self, observations: Opened, most_rows: int) -> None:
+        """Each case on rows that are typical under its own weights."""
+        sharing: dict[tuple[int, ...], list[Case]] = {}
+        for case in self.cases:
+            if (weights := self.weights.get(case)) is None:
+                some = self._some(len(observations.kept), most_rows)
+            else:
+                some = np.unique(resampled(weights, min(most_rows, effective_rows(weights))))
+            sharing.setdefault(tuple(observations.kept[some]), []).append(case)
+        for chosen, cases in sharing.items():
+            replace(self, cases=cases)._add_volumes(observations, np.array(chosen))
+
+    def _add_volumes(self, observations: Opened, chosen: Array) -> None:
         calibrated = [(c.target, partial(cutoffs, c.rule, alpha=c.alpha)) for c in self.cases]
         raw = [(c.target, partial(raw_cutoffs, alpha=c.alpha)) for c in self.cases]
         sightings = max((case.calibrator.sightings for case in self.cases), key=len)
         task = VolumeMeasurer(observations.scorer, (*calibrated, *raw), sightings)
-        some = self._some(len(observations.kept), most_rows)
-        for weights in list(self.weights.values())[:1]:
-            some = np.unique(resampled(weights, min(most_rows, effective_rows(weights))))
-        chosen = observations.kept[some]
         blocks = run_blocks(task, observations.rows, chosen, self.execution, "Volumes")
         logs = np.concatenate([block["log_volume"] for block in blocks])
         for j, case in enumerate(self.cases):

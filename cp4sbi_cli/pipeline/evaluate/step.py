@@ -72,8 +72,8 @@ def evaluate(
     inputs = Inputs(*split_test(test, loaded), reference, posterior, score, loading, reading)
     plan.refuse_uncomputable(inputs)
     cases = list_cases(loaded, _many(targets), [float(level) for level in _many(alpha)])
-    results, parameters, used = plan.run(cases, inputs)
-    notes = plan.notes(results, parameters, inputs)
+    results, parameters, caveats, used = plan.run(cases, inputs)
+    notes = caveats + plan.notes(results, parameters, inputs)
     evaluation = Evaluation(
         results, gates, notes, tuple(loaded), Provenance(used, seed), parameters
     )
@@ -115,8 +115,9 @@ class _Plan:
 
     def run(
         self, cases: Sequence[Case], inputs: Inputs
-    ) -> tuple[tuple[Result, ...], tuple[ParameterResult, ...], dict[str, str]]:
-        """The results of regions and of intervals, and the fingerprints of the rows behind them."""
+    ) -> tuple[tuple[Result, ...], tuple[ParameterResult, ...], tuple[str, ...], dict[str, str]]:
+        """The results of regions and of intervals, and their rows' caveats and fingerprints."""
+        caveats: list[str] = []
         intervals: dict[Case, list[ParameterResult]] = {}
         results = {case: case.unmeasured() for case in cases}
         used: dict[str, str] = {}
@@ -126,16 +127,21 @@ class _Plan:
                 self._refuse_too_few(ready)
             # A case's intervals together count as one more result.
             intervals_tested = sum(c.has_intervals(r.test) for group, r in groups for c in group)
+            if self.simultaneous and not intervals_tested:
+                raise InputError(
+                    "--simultaneous needs intervals to test. They take the joint target, and "
+                    "--test simulations, or scores made by this release."
+                )
             level = self.gates.level(len(cases) + self.gates.check * intervals_tested)
             for group, ready in groups:
-                measuring = Measuring(group, results, intervals, self.execution, self.seed)
+                measuring = Measuring(group, results, intervals, caveats, self.execution, self.seed)
                 used |= self._measure(measuring, ready, level)
         # Volumes of different targets have different units, so one limit fits only one of them.
         for case, result in results.items():
             limits = self.gates.limits(result, volume=case.target == cases[0].target)
             results[case] = replace(result, gates=(*result.gates, *limits))
         parameters = tuple(one for case in cases for one in intervals.get(case, ()))
-        return tuple(results.values()), parameters, used
+        return tuple(results.values()), parameters, tuple(dict.fromkeys(caveats)), used
 
     def notes(
         self, results: Sequence[Result], parameters: Sequence[ParameterResult], inputs: Inputs
@@ -152,10 +158,10 @@ class _Plan:
                 f"The raw figures of {', '.join(repaired)} are of the repaired posterior, before "
                 "calibration."
             )
-        if any(r.n_effective for r in results):
+        if weighted := [*dict.fromkeys(r.calibrator for r in results if r.n_effective)]:
             notes.append(
-                "Test rows are weighted, to stand for simulations near one observation"
-                + (", so there is no ERT or worst slab." if self.local else ".")
+                f"For {', '.join(weighted)}, test rows are weighted to stand for simulations near "
+                "one observation" + (", so there is no ERT or worst slab." if self.local else ".")
             )
         if self.local and any(r.n_test and not r.n_effective and r.ert is None for r in results):
             notes.append(f"ERT and the worst slab need at least {FEWEST_LOCAL_ROWS} test rows.")
@@ -195,7 +201,7 @@ class _Plan:
                     f"{test.flagged:,} of {len(test):,} test rows are flagged. Their regions are "
                     "the prior's whole support, so they count as covered."
                 )
-            measuring = measuring.weighted(test)
+            measuring = measuring.on(test)
             measuring.add_coverage(test, self.gates, level)
             measuring.add_intervals(test, self.simultaneous, level if self.gates.check else None)
             if self.local and len(test) >= FEWEST_LOCAL_ROWS:
