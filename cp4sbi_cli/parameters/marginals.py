@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from cp4sbi_cli.arrays import Array, Arrays, unnest
+from cp4sbi_cli.methods.quantile import rows_needed
 from cp4sbi_cli.parameters.normal import normal_score
 from cp4sbi_cli.scores.recipe import Recipe
 from cp4sbi_cli.scores.summaries import Scored
@@ -52,13 +53,17 @@ class Marginals:
         """(N, k) the posterior's mass below the true value: uniform if the posterior is right."""
         return (self.rank + (self.ties + 1) * rng.random(self.rank.shape)) / (self.draws + 1)
 
-    def raw_covered(self, alpha: float) -> Array:
-        """(N, k) whether the posterior's own interval holds the true value."""
+    def raw_covered(self, alpha: float) -> Array | None:
+        """(N, k) whether the posterior's own interval holds θ; None with too few draws for α."""
+        if self.draws < rows_needed(alpha / 2):
+            return None
         low, high = order_statistics(self.draws, np.array([alpha / 2, 1 - alpha / 2]))
         return ((self.rank + self.ties > low) & (self.rank <= high)) | self.flagged[:, None]
 
     def raw_lengths(self, alpha: float) -> Array:
-        """(N, k) of those intervals; NaN for a level past the quantiles that are kept."""
+        """(N, k) of those intervals; NaN for a level past the draws, or the kept quantiles."""
+        if self.draws < rows_needed(alpha / 2):
+            return np.full(self.theta.shape, np.nan)
         z, grid = normal_score(np.array(1 - alpha / 2)), normal_score(LEVELS)
         weights = [np.interp(z, grid, unit, right=np.nan) for unit in np.eye(len(grid))]
         return (self.quantiles - self.quantiles[..., ::-1]) @ weights

@@ -59,8 +59,9 @@ class Observed:
 
     def _values(self, levels: Array) -> Array:
         rule, frame = self.rule, frame_of(self.row, self.rule.correction)
-        values = rule.transport.values(frame, rule.bounds, self.ordered[None], levels)[0]
-        return np.where(rule.whole[:, None], np.rint(values), values)
+        return rule.rounded(
+            rule.transport.values(frame, rule.bounds, self.ordered[None], levels)[0]
+        )
 
 
 def _bulk(ordered: Array) -> Array:

@@ -37,7 +37,7 @@ class ParameterRule:
     confidence: float | None
     transport: Transport
     # At the calibrator's α, on the calibration rows:
-    raw_coverage: Array  # (k,) of the posterior's own intervals
+    raw_coverage: Array  # (k,) of the posterior's own intervals; NaN with too few draws
     growth: Array  # (k,) the median of calibrated over raw length; NaN if it has none
 
     guarantee: Guarantee = "exact"
@@ -76,16 +76,21 @@ class ParameterRule:
     def intervals(self, rows: Marginals, alpha: float, simultaneous: bool = False) -> Array:
         """(N, k, 2). They are the prior's bounds for a flagged row, or with too few rows for α."""
         ends = self._values(rows, self.ends(alpha, simultaneous))
-        low, high = ends[..., 0], ends[..., 1]
-        inward = np.stack([np.ceil(low), np.floor(high)], axis=-1)
-        # Where no whole number lies between the ends, the two nearest are the honest answer.
-        ends = np.where(self.whole[:, None], np.sort(inward, axis=-1) + 0.0, ends)
+        if self.whole.any():
+            # With the median, since no whole number need lie between the ends.
+            middle, low, high = self.medians(rows), np.ceil(ends[..., 0]), np.floor(ends[..., 1])
+            inward = np.stack([np.minimum(low, middle), np.maximum(high, middle)], axis=-1)
+            ends = np.where(self.whole[:, None], inward + 0.0, ends)
         return np.where(rows.flagged[:, None, None], self.bounds, ends)
 
     def medians(self, rows: Marginals) -> Array:
         """(N, k); NaN for a flagged row."""
-        values = self._values(rows, self._middle[:, None])[..., 0]
-        return np.where(self.whole, np.rint(values), values)
+        return self.rounded(self._values(rows, self._middle[:, None]))[..., 0]
+
+    def rounded(self, values: Array) -> Array:
+        """(…, k, m) with whole-number parameters at their nearest values inside the prior."""
+        nearest = np.rint(values).clip(np.ceil(self.bounds[:, :1]), np.floor(self.bounds[:, 1:]))
+        return np.where(self.whole[:, None], nearest + 0.0, values)
 
     def errors(self, rows: Marginals, alpha: float, simultaneous: bool = False) -> Array:
         """(N, k, 2) each end's standard error over calibration sets, from the ranks around it."""
@@ -160,10 +165,14 @@ def fit_parameters(
     options: Options,
     weights: Array | None = None,
 ) -> ParameterRule:
-    """From unflagged rows. `other` rows, if there are any, learn the correction in their stead.
+    """Flagged rows set no end. `other` rows, if there are any, learn the correction.
 
     Rows with `weights` all set the ends, and learn no correction.
     """
+    raw = rows.raw_covered(options.alpha)
+    raw_coverage = np.full(len(names), np.nan) if raw is None else np.average(raw, 0, weights)
+    weights = None if weights is None else weights[~rows.flagged]
+    rows, other = rows.take(~rows.flagged), None if other is None else other.take(~other.flagged)
     # The same division for every --seed: another one would only add noise to the ends.
     rng = np.random.default_rng(0)
     if weights is None:
@@ -197,7 +206,7 @@ def fit_parameters(
         largest=np.sort(largest),
         confidence=options.confidence,
         transport=Transport.learn(levels.T),
-        raw_coverage=np.average(rows.raw_covered(options.alpha), axis=0, weights=weights),
+        raw_coverage=raw_coverage,
         growth=np.full(len(names), np.nan),
         guarantee="exact" if weights is None else "approximate",
     )

@@ -172,3 +172,24 @@ def test_separate_modes_are_noticed(noise, separate):
     rows, draws = Problem(noise=noise, draws=1000).sample(40, 0)
     rule = fit(rows)
     assert set(separate_modes(rule, rows, ordered(draws))[:, 0]) == {separate}
+
+
+def test_whole_intervals_nest_around_the_median_inside_a_prior_that_ends_at_halves():
+    rng = np.random.default_rng(0)
+    theta = rng.integers(0, 10, (250, 1)).astype(float)
+    x = theta + 0.3 * (rng.exponential(size=theta.shape) - 1)
+    draws = x[:, None] - 0.3 * (rng.exponential(size=(250, 50, 1)) - 1)
+    rule = fit(marginals(theta, draws, x), bounds=(-0.5, 9.5))
+    rows = marginals(theta, draws + rng.normal(size=(250, 1, 1)), x)
+    levels = [rule.intervals(rows, alpha) for alpha in (0.32, 0.1, 0.05)]
+    ends = np.stack([rule.medians(rows)[..., None].repeat(2, axis=2), *levels])
+    assert (np.diff(ends * [-1, 1], axis=0) >= 0).all()
+    assert set(ends.ravel()) == set(range(10))
+
+
+def test_raw_figures_count_flagged_rows_as_evaluate_does_and_need_enough_draws():
+    rows = Problem(width=1e-6, draws=30).rows(400, 0)
+    rows = replace(rows, flagged=np.arange(400) < 100)
+    assert (rule := fit(rows)).raw_coverage == 0.25 and len(rule.largest) == 180
+    few = fit(rows, alpha=0.01)
+    assert np.isnan([few.raw_coverage, few.growth]).all()

@@ -17,12 +17,12 @@ from cp4sbi_cli.methods.weighted import SHAPES, fit_weighted
 from cp4sbi_cli.parameters.rule import ParameterRule, fit_parameters
 from cp4sbi_cli.pipeline.calibrate.merging import (
     ScoresSource,
+    caveats_of,
     listed,
     one_row_per_theta,
     pool_scores,
 )
 from cp4sbi_cli.pipeline.calibrate.near import neighbourhood_of
-from cp4sbi_cli.pipeline.rows.doubts import doubts_of
 from cp4sbi_cli.pipeline.rows.posterior_source import files_behind
 from cp4sbi_cli.pipeline.rows.reuse import refuse_taught, reused_rows
 from cp4sbi_cli.regions.sightings import record_sightings
@@ -76,9 +76,7 @@ def calibrate(
     if neighbourhood is not None and pooled.log_ratio is not None:
         table = pooled.table()
         weights = neighbourhood.weights(table, np.where(table.flagged, -np.inf, pooled.log_ratio))
-    # Found again: sets that are sound apart may not be together, and version 1 stored none.
-    caveats = replace(pooled, doubts=doubts_of([pooled.arrays], pooled.recipe)).caveats
-    caveats += neighbourhood.doubts if neighbourhood else ()
+    caveats = caveats_of(pooled) + (neighbourhood.doubts if neighbourhood else ())
     targets = {
         target.name: _calibrate_target(pooled, learning, target.name, method, options, weights)
         for target in pooled.recipe.targets
@@ -199,14 +197,8 @@ def _calibrate_parameters(
     rows, other = pooled.marginals(), None if learning is None else learning.marginals()
     if rows is None or rows.flagged.all():
         return None
-    return fit_parameters(
-        rows.take(~rows.flagged),
-        None if other is None else other.take(~other.flagged),
-        pooled.recipe.target(JOINT).labels,
-        pooled.recipe.joint_bounds,
-        options,
-        None if weights is None else weights[~rows.flagged],
-    )
+    names, bounds = pooled.recipe.target(JOINT).labels, pooled.recipe.joint_bounds
+    return fit_parameters(rows, other, names, bounds, options, weights)
 
 
 def _unflagged(table: Scored) -> Scored:

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from cp4sbi_cli.arrays import Array
-from cp4sbi_cli.methods.quantile import rows_needed
 from cp4sbi_cli.methods.rectified import in_parts
 from cp4sbi_cli.metrics.coverage import Tally
 from cp4sbi_cli.metrics.estimate import share
@@ -38,14 +37,14 @@ class IntervalTest:
         rows = self.rows
         ends = self.rule.intervals(rows, alpha, self.simultaneous)
         inside = (ends[..., 0] <= rows.theta) & (rows.theta <= ends[..., 1]) | rows.flagged[:, None]
-        raw = rows.raw_covered(alpha) if rows.draws >= rows_needed(alpha / 2) else None
+        raw = rows.raw_covered(alpha)
         shown, usable = self._typical, self._typical[~rows.flagged[self._typical]]
         lengths = _medians(np.diff(ends)[shown, :, 0]), _medians(rows.raw_lengths(alpha)[usable])
         results = [
             replace(
                 self._counted(name, alpha, inside[:, j], None if raw is None else raw[:, j]),
                 median_length=lengths[0][j],
-                raw_median_length=None if raw is None else lengths[1][j],
+                raw_median_length=lengths[1][j],
                 ranks=self._histograms[0][j],
                 raw_ranks=self._histograms[1][j],
             )
