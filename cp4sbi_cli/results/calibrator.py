@@ -129,10 +129,13 @@ class Calibrator(Printable):
 
     def warn_of_too_few(self, alpha: float, simultaneous: bool = False) -> None:
         if self.parameters is not None and self.too_few_for(alpha, simultaneous):
+            # At its own α, calibrate learns a correction only from rows that the ends can spare.
+            spare = self.parameters.correction is not None and alpha < self.alpha
+            remedy = "give this --alpha to calibrate" if spare else "a larger --alpha"
             log.warning(
                 f"{len(self.parameters.largest):,} rows set the ends of {self.label}'s intervals: "
                 f"too few for α = {alpha:g}, so each is the prior's whole range. Use more "
-                "simulations, or give this --alpha to calibrate."
+                f"simulations, or {remedy}."
             )
 
     def _promise(self, guarantee: Guarantee, claim: str, alpha: float | None) -> str:

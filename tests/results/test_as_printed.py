@@ -154,3 +154,15 @@ def test_the_error_of_simultaneous_ends_is_their_scatter_over_calibration_sets()
     ends = [rule.intervals(row, 0.1, True) for rule in rules]
     claimed = np.mean([rule.errors(row, 0.1, True) for rule in rules])
     assert claimed == pytest.approx(np.std(ends, axis=0, ddof=1).mean(), rel=0.35)
+
+
+def test_marginal_regions_do_not_borrow_the_guarantee_of_the_intervals(scores):
+    regions = cp.region(cp.calibrate(scores, "self"), X[:1], PLANE, execution=ONE)
+    listing = str(regions).partition("along each parameter")[2].partition("Guarantee")[0]
+    assert listing.startswith(" (guarantee: none)") and "calibrated" not in listing
+    assert b"panel is calibrated" not in regions.plot(corner=True).to_bytes("svg")
+
+
+def test_too_few_rows_get_advice_that_can_help(scores, caplog):
+    cp.calibrate(scores, "global", 0.02)
+    assert "too few for α = 0.02" in caplog.text and "to calibrate" not in caplog.text

@@ -15,7 +15,7 @@ from cp4sbi_cli.reports.measurement import Measurement
 from cp4sbi_cli.reports.numbers import RAW, after, nominal
 from cp4sbi_cli.reports.region_panels import Densities, Layer, Panel, Role
 from cp4sbi_cli.reports.region_plots import corner_figure, marginals_figure, regions_figure
-from cp4sbi_cli.results.describe.promises import caution, interval_remarks
+from cp4sbi_cli.results.describe.promises import caution, interval_remarks, is_baseline, region_name
 from cp4sbi_cli.results.layout import MOST_LEVELS, MOST_OBSERVATIONS, Layout
 from cp4sbi_cli.results.region_arrays import FIGURE, RegionArrays
 from cp4sbi_cli.scores.targets import Target
@@ -56,7 +56,12 @@ def figure_of(
         rows = [(one.title, [one.marginal(name) for name in layout.names]) for one in shown]
         return marginals_figure(rows, remarks + _of_titles(shown[0], rows[0][1]))
     cells = shown[0].corner()
-    remarks = [shown[0].title, *remarks, "Each panel is calibrated on its own."]
+    remarks = [shown[0].title, *remarks]
+    remarks.append(
+        f"The regions of {regions.settings.method} have no guarantee."
+        if is_baseline(regions.settings)
+        else "Each panel is calibrated on its own."
+    )
     if any(not panel.layers for panel in cells.values()):
         remarks.append("Pairs with draws alone were not scored.")
     remarks += _of_titles(shown[0], [*cells.values()])
@@ -247,11 +252,8 @@ class _Observation:
 
     @cached_property
     def _sources(self) -> list[_Source]:
-        settings = self.regions.settings
-        first, baseline = self.alphas[0], "none" in settings.guarantees.values()
-        name, *others = settings.figure.calibrators or [
-            settings.method if baseline else after(settings.recipe.repaired)
-        ]
+        settings, first = self.regions.settings, self.alphas[0]
+        name, *others = settings.figure.calibrators or [region_name(settings)]
         sources = [
             _Source(name, "calibrated", rank, alpha, self._own)
             for rank, alpha in enumerate(sorted(self.alphas[:MOST_LEVELS]))

@@ -6,7 +6,12 @@ from cp4sbi_cli.reports import numbers
 from cp4sbi_cli.reports.labels import Label
 from cp4sbi_cli.reports.paper_table import Cell, PaperTable
 from cp4sbi_cli.results.describe.intervals import Interval, Reach, best_intervals
-from cp4sbi_cli.results.describe.promises import caution, interval_remarks, leading_promise
+from cp4sbi_cli.results.describe.promises import (
+    caution,
+    interval_remarks,
+    is_baseline,
+    leading_promise,
+)
 from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
 
 
@@ -24,7 +29,7 @@ def paper_table(regions: RegionArrays, labels: Mapping[str, Label]) -> PaperTabl
             rows.append([labels[name], *calibrated, raw[0]])
         title = f"Observation {i}" + f" ({remark})" * bool(remark)
         groups.append((title * (len(regions) > 1), rows))
-    baseline = not settings.parameter_promise and "none" in settings.guarantees.values()
+    baseline = not settings.parameter_promise and is_baseline(settings)
     own = settings.method if baseline else numbers.after(settings.recipe.repaired).capitalize()
     levels = [numbers.nominal(alpha) for alpha in settings.alphas]
     headings = ["Parameter", *(f"{own} {level}" for level in levels), f"Raw {levels[0]}"]

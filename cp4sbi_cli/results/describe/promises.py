@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cp4sbi_cli.reports.numbers import listed, nominal
+from cp4sbi_cli.reports.numbers import after, listed, nominal
 from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
 
 DRAWS_PROMISE = (
@@ -28,6 +28,16 @@ def leading_promise(regions: RegionArrays) -> str:
     others = listed([nominal(alpha) for alpha in settings.alphas[1:]])
     words = promise(regions, settings.parameter_promise or settings.promise)
     return words + f" Likewise at {others}." * bool(others)
+
+
+def is_baseline(settings: RegionSettings) -> bool:
+    """Whether the regions are not calibrated. The parameters' own intervals always are."""
+    return "none" in settings.guarantees.values()
+
+
+def region_name(settings: RegionSettings) -> str:
+    """What stands beside the raw posterior's regions."""
+    return settings.method if is_baseline(settings) else after(settings.recipe.repaired)
 
 
 def interval_remarks(settings: RegionSettings) -> list[str]:

@@ -15,6 +15,7 @@ from cp4sbi_cli.results.describe.promises import (
     interval_remarks,
     leading_promise,
     promise,
+    region_name,
 )
 from cp4sbi_cli.results.describe.scores import caveat_facts, repair_facts
 from cp4sbi_cli.results.region_arrays import RegionArrays, RegionSettings
@@ -28,7 +29,7 @@ _NUMBERS = (
     *("draws_only", "extent_unknown", "search_missed", "covered", "contains", "exit_level"),
 )
 _KINDS = {
-    "marginal": "marginal: a region calibrated for this parameter alone.",
+    "marginal": "marginal: a region for this parameter alone.",
     "shadow": "shadow: the joint region's whole range. All the shadows hold at once, so they are "
     "wider than each parameter's own interval. Run score and calibrate again to get those.",
 }
@@ -113,6 +114,12 @@ def _levels(regions: RegionArrays) -> str:
     return listed([nominal(alpha) for alpha in regions.settings.alphas])
 
 
+def _own_guarantee(settings: RegionSettings, target: str) -> str:
+    """The guarantee that is printed is that of the intervals, and a region's may be another."""
+    kind = settings.guarantees[target]
+    return f" (guarantee: {kind})" if settings.parameter_promise and kind != "exact" else ""
+
+
 def _cautions(shown: RegionArrays) -> list[str]:
     return [*map(caution, shown.get("atypical"), shown.get("flagged"))]
 
@@ -164,9 +171,9 @@ def _reaches(shown: RegionArrays, reached: list[Reach]) -> Iterator[Block]:
         for i in range(len(shown))
         for one in reached
     ]
-    own = after(shown.settings.recipe.repaired)
-    headings = (_OBSERVATION, "parameter", "level", "kind", own, "raw")
+    headings = (_OBSERVATION, "parameter", "level", "kind", region_name(shown.settings), "raw")
     title = f"{_levels(shown)} regions, along each parameter"
+    title += _own_guarantee(shown.settings, reached[0].target)
     title += f" ({_DOUBT})" * bool(shown.settings.caveats or any(_cautions(shown)))
     yield Listing(title, headings, rows, 4).compact(_OBSERVATION, "level")
     yield from (Note(_KINDS[kind]) for kind in dict.fromkeys(one.kind for one in reached))
@@ -205,10 +212,7 @@ def _sizes(shown: RegionArrays) -> Listing:
             )
     headings = (_OBSERVATION, "level", "caution", "volume", "raw volume", "cutoff", "true θ")
     of = ", ".join(first.labels[:_MOST_NAMED]) + ", …" * (len(first.labels) > _MOST_NAMED)
-    title = f"{_levels(shown)} region of ({of})"
-    # The guarantee above is that of the intervals, and this region's may be another.
-    if settings.parameter_promise and (kind := settings.guarantees[first.name]) != "exact":
-        title += f" (guarantee: {kind})"
+    title = f"{_levels(shown)} region of ({of}){_own_guarantee(settings, first.name)}"
     return Listing(title, (*headings, "p-value of x"), rows, 3).compact(_OBSERVATION, "level")
 
 
