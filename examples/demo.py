@@ -21,7 +21,7 @@ def main(folder: Path) -> None:
     report, figure = folder / "report.html", folder / "intervals.png"
     options = {"force": True, "execution": run}
     plain, repaired = cp.evaluate(
-        calibrators, DATA / "test.h5", posterior, volume_rows=40, report=report, **options
+        calibrators, DATA / "test.h5", posterior, volume_rows=100, report=report, **options
     ).results
 
     print(f"\nHow often does a 90% region hold the truth, in {plain.n_test:,} fresh simulations?\n")
@@ -33,7 +33,9 @@ def main(folder: Path) -> None:
     ):
         share = "{:.1%} ({:.1%} to {:.1%})".format(coverage.value, *coverage.interval)
         print(f"{name:<28}{share:<28}{volume.value / plain.raw_median_volume.value:.2g}")
-    print(f"\nCalibration took {len(scores):,} more simulations. The repair took none: it was")
+    low, high = plain.expected_coverage
+    print(f"\nBy chance, a sound method shows {low:.1%} to {high:.1%}. Volumes are of 100 rows.")
+    print(f"Calibration took {len(scores):,} more simulations. The repair took none: it was")
     print("learned on the training ones, by sample_data/build.sh.")
 
     regions = cp.region(calibrators[1], DATA / "observed.h5", posterior, plot=figure, **options)
