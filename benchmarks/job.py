@@ -1,6 +1,6 @@
 """Time each step of a whole job beside `score`, and sbi's `run_sbc`: python benchmarks/job.py
 
-`run_sbc` leaves out sbi's start-up, and is timed on a subset of the rows and scaled.
+Each time is the best of three. `run_sbc` leaves out sbi's start-up, and is scaled from a few rows.
 """
 
 import tempfile
@@ -19,14 +19,14 @@ from cp4sbi_cli.bench.tasks import TASKS
 from cp4sbi_cli.pipeline.pack import pack
 
 TASK = TASKS["gaussian_linear"]
-ROWS, OBSERVATIONS, SBC_ROWS = 2_000, 1_000, 20
+ROWS, OBSERVATIONS, SBC_ROWS, REPEATS = 2_000, 1_000, 20, 3
 HEADINGS = ["1 core", "× `score`", "2 cores", "× `score`", "2 cores against 1"]
 
 
 def sbc(posterior: Any, rows: Arrays, cores: int) -> float:
     torch.set_num_threads(cores)
     theta, x = (torch.tensor(rows[name][:SBC_ROWS], dtype=torch.float32) for name in ("theta", "x"))
-    timed = seconds(lambda: run_sbc(theta, x, posterior, DRAWS, show_progress_bar=False))
+    timed = seconds(lambda: run_sbc(theta, x, posterior, DRAWS, show_progress_bar=False), REPEATS)
     return timed * ROWS / SBC_ROWS
 
 
@@ -40,16 +40,16 @@ def steps(folder: Path) -> Iterator[tuple[str, float | None, float]]:
     write_simulations(test, TASK, simulate(TASK, ROWS, seed=2), seed=2, force=True)
     write_simulations(observed, TASK, simulate(TASK, OBSERVATIONS, seed=3), seed=3, force=True)
 
-    def on(cores: int, *args: object, repeats: int = 1) -> float:
-        return cp4sbi(*args, "--posterior", packed, "--workers", cores, repeats=repeats).seconds
+    def on(cores: int, *args: object) -> float:
+        return cp4sbi(*args, "--posterior", packed, "--workers", cores, repeats=REPEATS).seconds
 
     score = ("score", sims, "--draws", DRAWS, "-o", scores)
     calibrate = ("calibrate", scores, "-o", calibrator)
     region = ("region", calibrator, observed, "-o", regions)
     # A failed gate would end the script, and is no more work than one that passes.
     evaluate = ("evaluate", calibrator, "--test", test, "--check", "--false-alarm", 1e-6)
-    yield "`score`", on(1, *score, repeats=2), on(2, *score, repeats=2)
-    yield "`calibrate`", None, cp4sbi(*calibrate).seconds
+    yield "`score`", on(1, *score), on(2, *score)
+    yield "`calibrate`", None, cp4sbi(*calibrate, repeats=REPEATS).seconds
     for label, args in [
         (f"`region`, {OBSERVATIONS:,} observations", region),
         ("the same with `--no-volume`", (*region, "--no-volume")),
@@ -57,7 +57,7 @@ def steps(folder: Path) -> Iterator[tuple[str, float | None, float]]:
     ]:
         yield label, on(1, *args), on(2, *args)
     yield "`score --marginals`", None, on(2, *score, "--marginals")
-    yield "`calibrate` of those", None, cp4sbi(*calibrate).seconds
+    yield "`calibrate` of those", None, cp4sbi(*calibrate, repeats=REPEATS).seconds
     x = ",".join(map(str, simulate(TASK, 1, seed=4)["x"][0]))
     corner = ("region", calibrator, f"--x={x}", "--marginals", "--plot", folder / "corner.png")
     yield "`region --marginals --plot`, one observation", None, on(2, *corner)

@@ -69,7 +69,7 @@ def briefly_trained(name: str, trainer: Callable[..., Any], **building: str) -> 
 
 
 def our_rows(posterior: Any, x: Array, checkouts: list[str]) -> list[float]:
-    """Seconds per row with the kernel, without it, and in each checkout: the best of two turns."""
+    """Seconds per row with the kernel, without it, and in each checkout: the best of three."""
     here = str(Path(__file__).resolve().parent.parent)
     ways = [(here, ""), (here, "numpy"), *((str(Path(one).resolve()), "") for one in checkouts)]
 
@@ -84,7 +84,7 @@ def our_rows(posterior: Any, x: Array, checkouts: list[str]) -> list[float]:
         with quietly():
             pack(posterior, Path(folder, "p.h5"))
         np.save(Path(folder, "x.npy"), x.astype(np.float32))
-        return np.min([[timed(folder, *way) for way in ways] for _ in range(2)], axis=0).tolist()
+        return np.min([[timed(folder, *way) for way in ways] for _ in range(3)], axis=0).tolist()
 
 
 def cells(name: str, theirs: float, ours: list[float]) -> list[str]:
