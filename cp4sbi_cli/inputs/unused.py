@@ -18,6 +18,8 @@ _MOST_NAMED = 40
 def report_unused(files: Iterable[tuple[Found, Part]], request: Request) -> None:
     """Name the arrays and the columns that no part reads. Files of one form share a line."""
     told = bool(request.columns("theta") or request.columns("x"))
+    # One file may be given twice, as the observations and as their reference.
+    use = "" if request.role == "simulations" else f" for the {request.role}"
     notes: dict[tuple[str, bool], list[Place]] = defaultdict(list)
     for found, part in files:
         fields = [*part.fields.values(), *(each.field for each in part.weights.values())]
@@ -26,7 +28,7 @@ def report_unused(files: Iterable[tuple[Found, Part]], request: Request) -> None
         places = {place for variable in read for place in variable.members or [variable.place]}
         for root in found.roots:
             if keys := [node.place.key or "its array" for node in _arrays(root, places, read)]:
-                notes[f"not using {listed(keys, _MOST_NAMED)}.", False].append(root.place)
+                notes[f"not using {listed(keys, _MOST_NAMED)}{use}.", False].append(root.place)
         for table, names in _columns(fields):
             text = f"not using the columns {listed(names, _MOST_NAMED)}."
             # Numbers that were left out by a guess may well be part of θ or of x.

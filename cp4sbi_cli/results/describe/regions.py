@@ -149,9 +149,10 @@ def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) ->
     with np.errstate(all="ignore"):
         shares = np.concatenate([(one.error / np.diff(one.interval)).ravel() for one in own])
     if len(shares := shares[np.isfinite(shares)]):
+        typical, most = (f"{s:.{int(s < 0.0095)}%}" for s in (np.median(shares), shares.max()))
         yield Note(
-            f"Other calibration rows would move a typical end by {np.median(shares):.0%} of the "
-            f"length or more (the least sure by {shares.max():.0%} or more)."
+            f"Other calibration rows would move a typical end by {typical} of the length or more "
+            f"(the least sure by {most} or more)."
         )
 
 

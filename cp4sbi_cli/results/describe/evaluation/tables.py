@@ -85,8 +85,8 @@ def basis(results: Sequence[Result]) -> str:
         parts[0] += f" ({flagged:,} flagged, which count as covered)"
     if first.n_dropped:
         parts[0] += f" ({first.n_dropped:,} failed simulations dropped)"
-    parts += [f"{first.n_reference:,} reference observations"] if first.n_reference else []
-    volumes = f"; volumes on {first.n_volume:,} rows" if first.n_volume else ""
+    parts += [numbers.counted(n, "reference observation")] if (n := first.n_reference) else []
+    volumes = f"; volumes on {numbers.counted(first.n_volume, 'row')}" if first.n_volume else ""
     return f"Measured on {' and '.join(parts)}{volumes}."
 
 
