@@ -171,12 +171,12 @@ def fit_parameters(
     """
     raw = rows.raw_covered(options.alpha)
     raw_coverage = np.full(len(names), np.nan) if raw is None else np.average(raw, 0, weights)
-    weights = None if weights is None else weights[~rows.flagged]
-    rows, other = rows.take(~rows.flagged), None if other is None else other.take(~other.flagged)
+    other = None if other is None else other.take(~other.flagged)
     # The same division for every --seed: another one would only add noise to the ends.
-    rng = np.random.default_rng(0)
+    rng, used = np.random.default_rng(0), np.flatnonzero(~rows.flagged)
     if weights is None:
-        rows = rows.take(rng.permutation(len(rows))[: _MOST_TO_LEARN + _MOST_TO_CUT])
+        used = rng.permutation(used)[: _MOST_TO_LEARN + _MOST_TO_CUT]
+    rows, weights = rows.take(used), None if weights is None else weights[used]
     # A parameter that neither the prior nor the posterior ever moves is fixed by the prior.
     fixed = (rows.theta == rows.theta[:1]).all(axis=0)
     fixed &= (rows.quantiles == rows.theta[..., None]).all(axis=(0, 2))
