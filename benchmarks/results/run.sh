@@ -1,5 +1,5 @@
 #!/bin/sh
-# Remakes these results: benchmarks/results/run.sh SBIBM_WHEEL [CACHE]. About three core-hours.
+# Remakes these results: benchmarks/results/run.sh SBIBM_WHEEL [CACHE]. About five core-hours.
 set -eu
 sbibm=$1 cache=${2:-bench-cache} here=$(dirname "$0")
 paper=locart,cdf,global,self,hdr
@@ -18,6 +18,8 @@ cp4sbi bench run --cache "$cache-npse" -o "$here/npse-10000" --method auto,$pape
 # At simulated observations for every task.
 unset CP4SBI_SBIBM
 cp4sbi bench run --cache "$cache-200" -o "$here/auto" --method auto,locart,cdf,global \
-    --observations 200 --posteriors 1 --sets 3
-cp4sbi bench run --cache "$cache-200" -o "$here/repair" --method auto,auto+repair \
-    --observations 200 --posteriors 1 --sets 1
+    --observations 200 --posteriors 2 --sets 3
+for budget in 10000 2000; do
+    cp4sbi bench run --cache "$cache-200" -o "$here/repair-$budget" --method auto,auto+repair \
+        --observations 200 --posteriors 2 --sets 3 --budget $budget
+done
