@@ -75,8 +75,8 @@ class PaperTable:
 def _latex_cell(cell: Cell) -> str:
     if isinstance(cell, Label):
         # Bare, these would end the row or the cell. A figure shows them as they are.
-        tex = re.sub(r"(?<!\\)[%&#]", r"\\\g<0>", cell.text)
-        return f"{{{tex}}}" if cell.typeset else _latex(cell.text)
+        escaped = re.sub(r"(?<!\\)[%&#]", r"\\\g<0>", cell.text)
+        return f"{{{escaped}}}" if cell.typeset else _latex(cell.text)
     if isinstance(cell, Measurement) and (tex := cell.tex()):
         return f"${tex}$"
     return _latex(re.sub(r"(?<=[\[{ ])-(?=[\d∞i])", "−", str(cell)))
