@@ -11,7 +11,7 @@ from cp4sbi_cli.parameters.effects import Effect, Sum
 from cp4sbi_cli.parameters.marginals import Marginals
 from cp4sbi_cli.parameters.normal import normal_score
 
-_SINGLE_COLUMNS, _ROUNDS = 3, 6
+_SINGLE_COLUMNS, _ROUNDS, _COMPARED = 3, 6, 500
 _OUTLYING = 2.5  # scales from the centre, past which a residual counts no more
 _WIDEST = 2.0  # the log of a row's scale over the typical one
 
@@ -107,6 +107,26 @@ def frame_of(rows: Marginals, correction: Correction | None) -> Frame:
     if correction is None:
         return Frame.uncorrected(rows.quantiles[..., 1:-1], _line(rows))
     return correction.frame(rows)
+
+
+def wobble_of(
+    learning: Marginals, fresh: Marginals, residuals: Array, rng: np.random.Generator
+) -> Array:
+    """(k,) how far other learning rows would move a typical row's residual.
+
+    Each half of the rows learns a correction, and the two differ by about twice the error of the
+    whole. A common shift or scale is left out, as the ends undo it. `residuals` is (k, n).
+    """
+    fresh, halves = fresh.take(slice(_COMPARED)), []
+    for start in (0, 1):
+        correction = Correction.learn(learning.take(slice(start, None, 2)), rng)
+        own = correction.frame(fresh).span(fresh.theta)[0].T
+        halves.append((own - np.median(own, axis=1, keepdims=True)) / _width(own)[:, None])
+    return np.sqrt((np.subtract(*halves).clip(-1, 1) ** 2).mean(axis=1)) / 2 * _width(residuals)
+
+
+def _width(residuals: Array) -> Array:
+    return np.maximum(np.ptp(np.quantile(residuals, [0.1, 0.9], axis=1), axis=0), 1e-12)
 
 
 def _line(rows: Marginals) -> Line:

@@ -9,7 +9,7 @@ from cp4sbi_cli.arrays import Array, Arrays, nest, unnest
 from cp4sbi_cli.methods.protocol import Guarantee, Leaf, Options, State
 from cp4sbi_cli.methods.quantile import conformal_rank, rows_needed
 from cp4sbi_cli.methods.rectified import in_parts
-from cp4sbi_cli.parameters.correction import Correction, frame_of
+from cp4sbi_cli.parameters.correction import Correction, frame_of, wobble_of
 from cp4sbi_cli.parameters.marginals import Marginals
 from cp4sbi_cli.parameters.transport import Transport
 from cp4sbi_cli.rounds.weights import effective_rows, evened, mass_below, resampled
@@ -41,6 +41,7 @@ class ParameterRule:
     growth: Array  # (k,) the median of calibrated over raw length; NaN if it has none
 
     guarantee: Guarantee = "exact"
+    wobble: Array | None = None  # (k,) a residual's error from the correction, at a typical row
 
     def __post_init__(self) -> None:
         if not self.lower.shape == self.upper.shape == (len(self.names), len(self.largest)):
@@ -93,7 +94,10 @@ class ParameterRule:
         return np.where(self.whole[:, None], nearest + 0.0, values)
 
     def errors(self, rows: Marginals, alpha: float, simultaneous: bool = False) -> Array:
-        """(N, k, 2) each end's standard error over calibration sets, from the ranks around it."""
+        """(N, k, 2) each end's standard error over calibration sets.
+
+        One part is from the ranks around it, and one from the learned correction.
+        """
         n, outside = len(self.largest), self._outside(alpha)
         beyond = outside if simultaneous else outside // 2
         if beyond < 2:
@@ -103,15 +107,16 @@ class ParameterRule:
         around = [self._together(step) if simultaneous else self._apart(step) for step in steps]
         outer, inner = np.split(self._values(rows, np.hstack(around)), 2, axis=2)
         errors = np.abs(outer - inner) * sd / (steps[1] - steps[0])
-        if not simultaneous or self.correction is None:
+        if self.wobble is None:
             return errors
-        # One rank serves all the parameters, so it cannot undo the error of each one's learned
-        # shift and scale. These are the variances of those estimates, at the usual division.
-        learning = min(n * _LEARNING_SHARE / (1 - _LEARNING_SHARE), _MOST_TO_LEARN)
-        ends = self.ends(alpha, True)
-        step = np.sqrt((1 + 0.6 * ends**2) / learning * (1 - 1 / len(self.names)))
-        moved = self._values(rows, ends + step) - self._values(rows, ends - step)
-        return np.hypot(errors, moved / 2)
+        ends, step = self.ends(alpha, simultaneous), self.wobble[:, None]
+        if simultaneous:
+            # One rank serves all the parameters, so it cannot undo the error of each one's typical
+            # shift and scale. These are the variances of those estimates, at the usual division.
+            learning = min(n * _LEARNING_SHARE / (1 - _LEARNING_SHARE), _MOST_TO_LEARN)
+            step = np.sqrt(step**2 + (1 + 0.6 * ends**2) / learning * (1 - 1 / len(self.names)))
+        above, below = np.split(self._values(rows, np.hstack([ends + step, ends - step])), 2, 2)
+        return np.hypot(errors, (above - below) / 2)
 
     def ends(self, alpha: float, simultaneous: bool = False) -> Array:
         """(k, 2) the residuals at which the intervals end."""
@@ -209,6 +214,7 @@ def fit_parameters(
         raw_coverage=raw_coverage,
         growth=np.full(len(names), np.nan),
         guarantee="exact" if weights is None else "approximate",
+        wobble=None if learning is None else wobble_of(learning, cutting, first, rng),
     )
     return replace(rule, growth=_growth(rule, shown, options.alpha))
 

@@ -193,3 +193,14 @@ def test_raw_figures_count_flagged_rows_as_evaluate_does_and_need_enough_draws()
     assert (rule := fit(rows)).raw_coverage == 0.25 and len(rule.largest) == 180
     few = fit(rows, alpha=0.01)
     assert np.isnan([few.raw_coverage, few.growth]).all()
+
+
+def test_the_stated_error_includes_that_of_a_learned_correction():
+    problem = Problem(k=2, p=12, width=5, lean=20, tilt=1, draws=100)
+    rows, rules = problem.rows(100, 0), [fit(problem.rows(800, seed)) for seed in range(1, 11)]
+    scatter = np.median(np.std([rule.intervals(rows, 0.1) for rule in rules], axis=0, ddof=1))
+    stated = np.median([rule.errors(rows, 0.1) for rule in rules])
+    assert stated == pytest.approx(scatter, rel=0.35)
+    assert np.median(replace(rules[0], wobble=None).errors(rows, 0.1)) < scatter / 2
+    fewest = fit(problem.rows(100, 1), other=problem.rows(30, 2))
+    assert (fewest.errors(rows, 0.1) > 0).all()

@@ -151,8 +151,8 @@ def _intervals(shown: RegionArrays, own: list[Interval], marginals: set[str]) ->
     if len(shares := shares[np.isfinite(shares)]):
         typical, most = (f"{s:.{int(s < 0.0095)}%}" for s in (np.median(shares), shares.max()))
         yield Note(
-            f"Other calibration rows would move a typical end by {typical} of the length or more "
-            f"(the least sure by {most} or more)."
+            f"Other calibration rows would move a typical end by about {typical} of the length, "
+            f"and the least sure by {most}."
         )
 
 
