@@ -84,11 +84,8 @@ def describe_prior(prior: Any, dim: int) -> BoxPrior | None:
 
 def _factors(prior: Any, dim: int) -> tuple[Factor, ...] | None:
     """The prior's density in SciPy's terms. Only types that are known exactly are read."""
+    prior = _unwrapped(prior)
     kind = type(prior)
-    if kind in (distributions.Independent, BoxUniform):
-        return _factors(prior.base_dist, dim)
-    if kind in (PytorchReturnTypeWrapper, OneDimPriorWrapper):
-        return _factors(prior.prior, dim)
     if kind is MultipleIndependent and prior.ndims == dim:
         parts = [_factors(*part) for part in zip(prior.dists, prior.dims_per_dist, strict=True)]
         return None if None in parts else tuple(one for part in parts for one in part or ())
@@ -108,11 +105,8 @@ def _factors(prior: Any, dim: int) -> tuple[Factor, ...] | None:
 
 
 def _marginals(prior: Any, dim: int) -> list[_Marginal]:
+    prior = _unwrapped(prior)
     kind = type(prior)
-    if kind in (distributions.Independent, BoxUniform):
-        return _marginals(prior.base_dist, dim)
-    if kind in (PytorchReturnTypeWrapper, OneDimPriorWrapper):
-        return _marginals(prior.prior, dim)
     if kind is MultipleIndependent and prior.ndims == dim:
         parts = zip(prior.dists, prior.dims_per_dist, strict=True)
         return [marginal for part, size in parts for marginal in _marginals(part, size)]
@@ -130,6 +124,15 @@ def _marginals(prior: Any, dim: int) -> list[_Marginal]:
         family, values = "unknown", [0.0, 0.0]
     firsts, seconds = (column_values(value, dim) for value in values)
     return [(family, *pair) for pair in zip(firsts, seconds, strict=True)]
+
+
+def _unwrapped(prior: Any) -> Any:
+    """Without the wrappers that change neither its density nor its marginals."""
+    if type(prior) in (distributions.Independent, BoxUniform):
+        return _unwrapped(prior.base_dist)
+    if type(prior) in (PytorchReturnTypeWrapper, OneDimPriorWrapper):
+        return _unwrapped(prior.prior)
+    return prior
 
 
 def _is_exp(transforms: list[Any]) -> bool:
