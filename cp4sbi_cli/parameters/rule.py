@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array, Arrays, nest, unnest
+from cp4sbi_cli.arrays import Array, Arrays, are_whole, nest, unnest
 from cp4sbi_cli.methods.protocol import Guarantee, Leaf, Options, State
 from cp4sbi_cli.methods.quantile import conformal_rank, rows_needed
 from cp4sbi_cli.methods.rectified import in_parts
@@ -203,8 +203,7 @@ def fit_parameters(
     rule = ParameterRule(
         names=names,
         bounds=bounds,
-        # Every large float32 is a whole number.
-        whole=((rows.theta == np.rint(rows.theta)) & (np.abs(rows.theta) < 2**20)).all(axis=0),
+        whole=are_whole(rows.theta),
         correction=correction,
         lower=np.sort(last),
         upper=np.sort(first),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cp4sbi_cli import limits
-from cp4sbi_cli.arrays import Array, PathLike
+from cp4sbi_cli.arrays import Array, PathLike, are_whole
 from cp4sbi_cli.errors import InputError, log
 from cp4sbi_cli.inputs.options import ReadOptions
 from cp4sbi_cli.inputs.reader import source_paths
@@ -104,8 +104,7 @@ def _check_draws(label: str, draws: Array, names: list[str]) -> None:
             "that the posterior was trained for this observation."
         )
     for name, column in zip(names, draws.T, strict=True):
-        whole = (column == np.rint(column)).all() and np.abs(column).max() < 2**20
-        if whole or len(np.unique(column)) < 10:
+        if are_whole(column) or len(np.unique(column)) < 10:
             raise InputError(
                 f"{name} is discrete or constant, and propose draws continuous parameters only. "
                 "Use your own proposal, with /proposal_log_prob and --near."

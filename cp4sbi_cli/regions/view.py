@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.arrays import Array, are_whole
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.regions.scouting import Scout
 from cp4sbi_cli.regions.sightings import Sightings
@@ -68,9 +68,7 @@ class View:
         if all(len(set(own)) > most and own[0] % 1 for own in first):
             return np.zeros(self.dim, dtype=bool)
         distinct = 1 + (np.diff(np.sort(draws, axis=0), axis=0) != 0).sum(axis=0)
-        # Every large float32 is a whole number.
-        counts = ((draws == np.round(draws)) & (np.abs(draws) < 2**20)).all(axis=0)
-        return counts | (distinct <= most)
+        return are_whole(draws) | (distinct <= most)
 
     @cached_property
     def whitening(self) -> Whitening:

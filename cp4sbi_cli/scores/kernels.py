@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array
+from cp4sbi_cli.arrays import Array, are_whole
 from cp4sbi_cli.scores.whitening import column_scales
 
 MOST_KERNELS = 64
@@ -172,8 +172,7 @@ def _lattice(ordered: Array) -> tuple[Array, bool]:
     gaps = np.diff(ordered)
     steps = np.where(gaps > 0, gaps, np.inf).min(axis=1)
     even = (gaps > 1.5 * steps[:, None]).sum(axis=1) <= (gaps > 0).sum(axis=1) / 2
-    # Every large float32 is a whole number.
-    whole = ((ordered == np.round(ordered)) & (np.abs(ordered) < 2**20)).all(axis=1)
+    whole = are_whole(ordered, axis=1)
     steps[whole & (steps < np.inf)] = 1.0
     hair = column_scales(ordered.T)[0] ** 2
     # A kernel on one value of a discrete column is as high as that value's probability.

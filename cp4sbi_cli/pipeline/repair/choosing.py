@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cp4sbi_cli.arrays import Array, Arrays
+from cp4sbi_cli.arrays import Array, Arrays, are_whole
 from cp4sbi_cli.errors import InputError
 from cp4sbi_cli.execution.blocks import run_blocks
 from cp4sbi_cli.execution.options import Execution
@@ -68,7 +68,7 @@ class Chooser:
     def _continuous(self, theta: Array) -> Array:
         posterior, values = self.opened.scorer.posterior, theta[:MOST_ROWS].T
         distinct = np.array([len(np.unique(column)) for column in values])
-        whole = (values == values.round()).all(axis=1) & (np.abs(values).max(axis=1) < 2**20)
+        whole = are_whole(values, axis=1)
         discrete = whole | ((distinct <= _MOST_VALUES) & (grid_steps(values)[:, 0] > 0))
         discrete[distinct == 1] = True
         discrete[list(posterior.info.discrete if posterior else ())] = True
